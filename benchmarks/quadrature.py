@@ -9,12 +9,12 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy import optimize
 
 import zvframework as zv
 from benchmarks.common import print_table
 from benchmarks.papers import BANKRUPTCY_MEANS, bankruptcy
 from benchmarks.posteriors import BANKNOTE_MEANS, GARCH_MEANS, banknote, garch
+from zvframework.samplers.start import laplace_approximation
 
 PROPHET_MEANS = {"m": 1.30069816, "sigma_obs": 0.73412485, "beta": 0.73306373}
 """Those of the regression that the tests sample with CmdStan."""
@@ -43,8 +43,9 @@ def posterior_means(target: zv.Target, nodes: int, reach: float) -> np.ndarray:
     along each axis, out to `reach` standard deviations. The sinh puts few nodes in long tails.
     """
     free = zv.Unconstrained(target)
-    start = optimize.minimize(lambda y: -free.log_density(y[None])[0], free.initial_point())
-    centre, covariance = start.x, start.hess_inv
+    # The Hessian itself: a quasi-Newton estimate can collapse, and a grid never recovers from that.
+    centre, root = laplace_approximation(free, free.initial_point())
+    covariance = root @ root.T
     for _ in range(3):  # match the grid to the moments of the density
         points, weights = _grid(free, centre, covariance, _ROUGH_NODES, 4.0)
         centre, covariance = weights @ points, np.cov(points.T, aweights=weights, ddof=0)
