@@ -1,6 +1,7 @@
 """Describe the public interface, so that a release's can be held against later code.
 
 ``python -m tests.released > tests/data/released/<version>.txt`` records that of a new release.
+Where releases share a version, the later one is named ``<version>+<commit>.txt``.
 """
 
 import inspect
@@ -50,23 +51,31 @@ def line(path, value):
 
 
 def describe():
-    """Yield a line for each module, for each public name where it lives, and for each member."""
-    for module in pkgutil.walk_packages(zv.__path__, "zvframework."):
-        if "._" not in module.name:
-            yield module.name
+    """Yield a line for each public name, where it is exported and defined, and for each member.
+
+    A module that neither exports nor defines a public name is internal, and is left out.
+    """
     homes = {f"zvframework{space}": None for space in NAMESPACES}
     homes |= {f"zvframework.{module}": names for module, names in BEHIND_THE_HOOKS.items()}
+    for folder in pkgutil.iter_modules(zv.__path__, "zvframework."):
+        if folder.ispkg and folder.name not in homes:
+            exported = getattr(import_module(folder.name), "__all__", [])
+            yield from (f"{folder.name}:{name}" for name in exported if name in zv.__all__)
+            if others := [name for name in exported if name not in zv.__all__]:
+                homes[folder.name] = others
     for home, names in homes.items():
         module = import_module(home)
         for name in names or module.__all__:
             value = getattr(module, name)
             yield line(f"{home}:{name}", value)
-            if getattr(value, "__module__", home) != home:
+            if getattr(value, "__module__", home) != home and "._" not in value.__module__:
                 yield f"{value.__module__}:{name}"
+            if inspect.isabstract(value):
+                yield f"{home}:{name} requires {' '.join(sorted(value.__abstractmethods__))}"
             if inspect.isclass(value) and not issubclass(value, BaseException):
                 members = (member for member in dir(value) if not member.startswith("_"))
                 yield from (line(f"{home}:{name}.{m}", getattr(value, m)) for m in members)
 
 
 if __name__ == "__main__":
-    print("\n".join(describe()))
+    print("\n".join(dict.fromkeys(describe())))

@@ -21,6 +21,7 @@ OPENED = {
 
 def faults(entry):
     """Yield the ways in which today's code differs from one line of a release's interface."""
+    entry, abstract, hooks = entry.partition(" requires ")
     path, called, arguments = entry.removesuffix(")").partition("(")
     module, _, names = path.partition(":")
     try:
@@ -30,6 +31,10 @@ def faults(entry):
     except (ImportError, AttributeError):
         yield f"{path} is gone"
         return
+    if abstract:
+        yield from (
+            f"{path} now requires {h}" for h in value.__abstractmethods__ - {*hooks.split()}
+        )
     if called:
         now = [written(parameter) for parameter in parameters(value)]
         old = [OPENED.get(path, {}).get(p, p) for p in arguments.split(", ") if p]
@@ -68,6 +73,7 @@ def test_the_released_interface_holds(release):
         "zvframework:Polynomial(degree, min_degree=1)",
         "zvframework:Polynomial(degree, ~min_degree=2)",
         "zvframework:Polynomial()",
+        "zvframework:DiscreteTarget requires log_density",
     ],
 )
 def test_a_break_would_be_seen(entry):
