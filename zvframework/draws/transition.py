@@ -40,7 +40,7 @@ class Kernel(ABC):
 
     @property
     def discrete(self) -> bool:
-        """Whether the chain moves on isolated points, where the target has no gradient."""
+        """Whether some coordinate takes isolated values, so that the target has no gradient."""
         return False
 
     @property
@@ -66,6 +66,23 @@ class Kernel(ABC):
             change *= weight[:, None]
             total += change
         return total
+
+    def step_increment(self, block: Rows, coordinate: int, thresholds: Array) -> Array | None:
+        """Return Pg − g exactly for each step function g = 1{xⱼ ≤ t}, or None if it is not known.
+
+        Parameters
+        ----------
+        block : Block
+            The n rows of the draws from which the transitions start.
+        coordinate : int
+            The position j.
+        thresholds : array, shape (k,)
+
+        Returns
+        -------
+        array of shape (n, k), or None
+        """
+        return None
 
     def state(self, block: Rows) -> tuple[Array, ...]:
         """Return the chain's whole state at each row of `block`: x, and then anything latent."""

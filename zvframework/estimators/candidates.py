@@ -55,6 +55,9 @@ _FUNCTIONAL_PENALTY = 0.01  # without one the fit is biased for jumps and mixtur
 # Controls from a transition kernel.
 _KERNEL_DEGREES = (1, 2)
 _MOST_KERNEL_CONTROLS = 100  # each costs several times as much as a gradient control
+# Measured on mixtures: the control of a Gibbs label that changes less often than this lacks the
+# rare values that balance its mean, and spoils the whole fit. With 10, intervals cover 80%.
+_FEWEST_MOVES = 20
 _MOST_DIFFERENCED = 12  # dimensions, beyond which finite differences cost more than a Gibbs sweep
 
 
@@ -115,11 +118,35 @@ def default_rungs(sample: Block, max_controls: int | None, quantities: int) -> I
             yield from _quadratic_stand_ins(draws.size, draws.dim, quantities, usual)
         yield from _control_functionals(draws, usual)
     if draws.kernel is not None and draws.log_weights is None:
-        # With as many controls as distinct states any f fits, whatever the other states hold.
-        states = len(np.unique(sample.x @ np.cos(np.arange(draws.dim))))
-        for trial in map(Polynomial, _KERNEL_DEGREES):
-            if trial.count(draws.dim) <= min(most, states // 2, _MOST_KERNEL_CONTROLS):
-                yield Rung(Estimator(ReversibleKernel(), trial), cheap=True)
+        yield from _kernel_polynomials(sample, most)
+
+
+def _kernel_polynomials(sample: Block, most: int) -> Iterator[Rung]:
+    """Yield `ReversibleKernel` at each degree that has at `most` this many controls."""
+    dim, kernel = sample.draws.dim, sample.draws.kernel
+    assert kernel is not None
+    # With as many controls as distinct states any f fits, whatever the other states hold.
+    states = len(np.unique(sample.x @ np.cos(np.arange(dim))))
+    if states != 2**dim or not _binary(sample):  # or else there are no others
+        most = min(most, states // 2)
+    used = None
+    if kernel.discrete and kernel.components():
+        moves = sum(np.asarray((chain[1:] != chain[:-1]).sum(axis=0)) for chain in sample.draws.x)
+        used = np.flatnonzero(moves >= _FEWEST_MOVES) if np.min(moves) < _FEWEST_MOVES else None
+    for degree in _KERNEL_DEGREES:
+        trial = Polynomial(degree, coordinates=used)
+        free = degree == 1 and kernel.exact(trial)  # the conditional means are all that it takes
+        affordable = free or Polynomial(degree).count(dim) <= _MOST_KERNEL_CONTROLS
+        if affordable and 0 < trial.count(dim) <= most:
+            yield Rung(Estimator(ReversibleKernel(), trial), cheap=True)
+
+
+def _binary(sample: Block) -> bool:
+    """Whether no step can leave the two values that each coordinate has in the `sample`."""
+    low, high = sample.x.min(axis=0), sample.x.max(axis=0)
+    u = ReversibleKernel().apply(Polynomial(2, cross_terms=False), sample)
+    linear, squares = np.hsplit(u, 2)
+    return bool(np.allclose(squares, (low + high) * linear, rtol=0, atol=1e-12))
 
 
 def _polynomials(draws: Draws, limit: int) -> Iterator[Rung]:
@@ -151,12 +178,18 @@ def _polynomials(draws: Draws, limit: int) -> Iterator[Rung]:
 def gradient_serves(draws: Draws) -> bool:
     """Whether the `draws` have a gradient that is worth its cost.
 
-    It is not if it takes finite differences in many dimensions, where a kernel serves well.
+    It is not if it takes finite differences in many dimensions, where a kernel serves well. It is
+    of no use if some coordinate is discrete, or if zeros stand for a density that is not known.
     """
     target, kernel = draws.target, draws.kernel
-    numerical = draws.stored_gradient is None and target is not None and not target.has_gradient
-    exact = kernel is not None and kernel.exact(Polynomial(1))
-    return draws.has_gradient and not (numerical and exact and draws.dim > _MOST_DIFFERENCED)
+    if kernel is None or not draws.has_gradient or kernel.discrete:
+        return draws.has_gradient and kernel is None
+    if draws.stored_gradient is not None or target is None or target.has_gradient:
+        return True
+    boxed = draws.bounds is not None and np.isfinite(draws.bounds).all()  # so it may be uniform
+    if not boxed and not np.any(target.log_density(np.asarray(draws.x[0, [0, -1]]))):
+        return False
+    return draws.dim <= _MOST_DIFFERENCED or not kernel.exact(Polynomial(1))
 
 
 def _quadratic_stand_ins(n: int, dim: int, quantities: int, max_controls: int) -> Iterator[Rung]:

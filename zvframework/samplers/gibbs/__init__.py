@@ -1,6 +1,7 @@
 """The `Gibbs` sampler, its blocks, and the distributions that their conditionals return."""
 
 from zvframework._moved import keep_attributes
+from zvframework.samplers.gibbs.discrete import Bernoulli, Categorical
 from zvframework.samplers.gibbs.laws import (
     Beta,
     Gamma,
@@ -15,7 +16,9 @@ from zvframework.samplers.gibbs.sampler import Gibbs
 from zvframework.samplers.gibbs.updates import Conditional, Latent, MetropolisStep, SingleSite
 
 __all__ = [
+    "Bernoulli",
     "Beta",
+    "Categorical",
     "Conditional",
     "Gamma",
     "Gibbs",

@@ -6,10 +6,12 @@ import numpy as np
 
 from zvframework._utils.arrays import Array, indexed_names
 from zvframework.errors import InputError, ZVError, listed
+from zvframework.samplers.gibbs.laws import Law
 from zvframework.samplers.gibbs.updates import ChainState, Conditional, CoordinateUpdate, Update
 from zvframework.targets.base import Target
 
 _MOST_COMPARED = 32
+_ATOM_COPIES = 8  # of at least 3 states: two fair coins differ in all 24 with chance 6e-8
 _SHAPE_REMEDY = (
     "It receives a batch x of shape (n, dim), and then the latent summary if there is a Latent "
     "block. Parameters must broadcast to (n,) where the coordinate is an int, and to (n, q) for a "
@@ -69,6 +71,17 @@ def known_moments(target: Target, block: Update, state: ChainState) -> int:
     if not all(np.array_equal(*pair, equal_nan=True) for pair in zip(given, state, strict=True)):
         raise InputError(f"{what} changed its argument in place. Work on a copy.")
     return [moment is None for moment in [*moments, None]].index(True)
+
+
+@np.errstate(all="ignore")
+def has_atoms(block: Update, state: ChainState) -> bool:
+    """Whether a block draws whole numbers, or can draw the same value twice, in some coordinate."""
+    if not isinstance(block, Conditional) or type(block.given(state)).__module__ == Law.__module__:
+        return False  # the laws beside the base class all have densities
+    copies = tuple(np.repeat(member, _ATOM_COPIES, axis=0) for member in state)
+    law, shape, rng = block.given(copies), block.shape(len(copies[0])), np.random.default_rng(0)
+    one, other = (np.asarray(law.draw(rng, shape), dtype=float) for _ in range(2))
+    return bool((one - other == 0).any() or (one % 1 == 0).all(axis=0).any())
 
 
 @np.errstate(all="ignore")

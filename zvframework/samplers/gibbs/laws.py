@@ -15,7 +15,7 @@ from attrs import field, frozen
 from scipy import special
 
 from zvframework._utils.arrays import Array
-from zvframework.errors import InputError
+from zvframework._utils.options import stale_shortcuts
 
 Shape: TypeAlias = tuple[int, ...]
 
@@ -25,7 +25,13 @@ class Law(ABC):
 
     With `mean`, Pg is exact for linear trial functions, and with `covariance` for quadratic ones.
     With `log_density`, the sampler compares the law with the target before it starts.
+    With `cdf`, Pg is exact for step functions of one coordinate.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in stale_shortcuts(cls, {"draw": ("cdf",)}):  # the parent's may not fit
+            setattr(cls, name, vars(Law)[name])
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
@@ -63,6 +69,23 @@ class Law(ABC):
         """
         return None
 
+    def cdf(self, thresholds: Array, shape: Shape, element: int) -> Array | None:
+        """Return the chance that one coordinate of a draw is at most each threshold.
+
+        Parameters
+        ----------
+        thresholds : array, shape (k,)
+        shape : tuple of int
+            That of a draw.
+        element : int
+            The position of the coordinate within the block.
+
+        Returns
+        -------
+        array that broadcasts to (n, k), or None if it is not known
+        """
+        return None
+
     def fresh(self, rng: np.random.Generator, shape: Shape) -> Sequence[Array]:
         """Return the draws over which to average a function whose mean is not known.
 
@@ -77,6 +100,11 @@ class Law(ABC):
         sequence of arrays of that shape
         """
         return [self.draw(rng, shape)]
+
+
+def of_element(shape: Shape, element: int, *parameters: Any) -> list[Array]:
+    """Return each of a law's parameters for one coordinate of its block, with shape (n, 1)."""
+    return [np.broadcast_to(p, shape).reshape(shape[0], -1)[:, [element]] for p in parameters]
 
 
 class _Symmetric(Law):
@@ -104,6 +132,11 @@ class Normal(_Symmetric):
 
     def log_density(self, values: Array) -> Array:
         return -0.5 * ((values - self.loc) / self.scale) ** 2
+
+    def cdf(self, thresholds: Array, shape: Shape, element: int) -> Array:
+        loc, scale = of_element(shape, element, self.loc, np.abs(self.scale))
+        with np.errstate(all="ignore"):  # a scale of 0 is a point mass
+            return np.where(scale > 0, special.ndtr((thresholds - loc) / scale), loc <= thresholds)
 
 
 @frozen(eq=False)
@@ -140,6 +173,12 @@ class MultivariateNormal(_Symmetric):
         deviations = (values - self.mean()).reshape(len(values), -1, root.shape[-1])
         return -0.5 * (np.linalg.solve(root, deviations.mT) ** 2).sum(axis=(1, 2))
 
+    def cdf(self, thresholds: Array, shape: Shape, element: int) -> Array:
+        (loc,), j = of_element(shape, element, self.mean()), element % np.shape(self.cov)[-1]
+        return Normal(loc[:, 0], np.asarray(self.cov)[..., j, j] ** 0.5).cdf(
+            thresholds, shape[:1], 0
+        )
+
 
 @frozen(eq=False)
 class Gamma(Law):
@@ -164,6 +203,10 @@ class Gamma(Law):
 
     def log_density(self, values: Array) -> Array:
         return (self.shape - 1) * np.log(values) - self.rate * values
+
+    def cdf(self, thresholds: Array, shape: Shape, element: int) -> Array:
+        a, rate = of_element(shape, element, self.shape, self.rate)
+        return special.gammainc(a, rate * np.maximum(thresholds, 0))
 
 
 @frozen(eq=False)
@@ -190,6 +233,11 @@ class InverseGamma(Law):
     def log_density(self, values: Array) -> Array:
         return -(self.shape + 1) * np.log(values) - self.scale / values
 
+    def cdf(self, thresholds: Array, shape: Shape, element: int) -> Array:
+        a, scale = of_element(shape, element, self.shape, self.scale)
+        with np.errstate(divide="ignore"):
+            return special.gammaincc(a, scale / np.where(thresholds > 0, thresholds, 0.0))
+
 
 @frozen(eq=False)
 class LogGamma(Law):
@@ -215,6 +263,10 @@ class LogGamma(Law):
     def log_density(self, values: Array) -> Array:
         return self.shape * values - self.rate * np.exp(values)
 
+    def cdf(self, thresholds: Array, shape: Shape, element: int) -> Array:
+        with np.errstate(over="ignore"):
+            return Gamma(self.shape, self.rate).cdf(np.exp(thresholds), shape, element)
+
 
 @frozen(eq=False)
 class Beta(Law):
@@ -239,6 +291,10 @@ class Beta(Law):
 
     def log_density(self, values: Array) -> Array:
         return (self.a - 1) * np.log(values) + (self.b - 1) * np.log1p(-values)
+
+    def cdf(self, thresholds: Array, shape: Shape, element: int) -> Array:
+        a, b = of_element(shape, element, self.a, self.b)
+        return special.betainc(a, b, np.clip(thresholds, 0, 1))
 
 
 @frozen(eq=False)
@@ -284,33 +340,8 @@ class InverseWishart(Law):
         trace = (np.linalg.inv(matrices) * self.scale).sum(axis=(1, 2))
         return -0.5 * ((self.df + p + 1) * np.linalg.slogdet(matrices)[1] + trace)
 
-
-@frozen(eq=False)
-class _FromScipy(Law):
-    distribution: Any
-
-    def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
-        return self.distribution.rvs(size=shape, random_state=rng)
-
-    def mean(self) -> Array:
-        return self.distribution.mean()
-
-    def covariance(self) -> Array:
-        return self.distribution.var()
-
-    def log_density(self, values: Array) -> Array:
-        law = self.distribution
-        return law.logpdf(values) if hasattr(law.dist, "logpdf") else law.logpmf(values)
-
-
-def as_law(law: Any) -> Law:
-    """Interpret what a conditional returned."""
-    if isinstance(law, Law):
-        return law
-    if hasattr(law, "dist") and hasattr(law, "rvs"):
-        return _FromScipy(law)
-    raise InputError(
-        f"A conditional returned {type(law).__name__}, but it must return a distribution and not "
-        "a draw: zv.gibbs.Normal(loc, scale), another zv.gibbs.Law, or a frozen univariate "
-        "distribution of scipy.stats."
-    )
+    def cdf(self, thresholds: Array, shape: Shape, element: int) -> Array | None:
+        p = self.scale.shape[-1]
+        i, j = np.transpose(np.triu_indices(p))[element]
+        variance = InverseGamma((self.df - p + 1) / 2, self.scale[..., i, i] / 2)
+        return variance.cdf(thresholds, shape[:1], 0) if i == j else None

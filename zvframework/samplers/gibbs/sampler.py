@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -62,6 +63,8 @@ class Gibbs(Sampler):
         self, target: Target, chains: int, rng: np.random.Generator, initial: Array | None
     ) -> State:
         self._updates(target)
+        if initial is None and (target.has_gradient or target.bounds is not None):
+            initial = self._on_atoms(target, chains, rng)
         x = first_points(target, chains, rng, initial)
         if initial is None and target.has_gradient and target.bounds is None:
             x = scatter(target, *laplace_approximation(target, x[0]), chains, rng)
@@ -98,6 +101,20 @@ class Gibbs(Sampler):
 
     def kernel(self, target: Target) -> Kernel:
         return self._scan(target, None).kernel()
+
+    def _on_atoms(self, target: Target, chains: int, rng: np.random.Generator) -> Array | None:
+        """Return points that one sweep has drawn, if some coordinate takes isolated values.
+
+        Such values are neither at the middle of their bounds nor found by Newton's method.
+        """
+        # Blocks that fail here get the usual start, and the usual explanation if they fail there.
+        with suppress(IndexError, TypeError, ValueError), np.errstate(all="ignore"):
+            x = np.tile(target.initial_point(), (chains, 1))
+            if (scan := self._scan(target, x)).discrete:
+                state = scan.state(x, rng)
+                evolve(scan, random=False).run(state, 1, rng)
+                return state[0]
+        return None
 
     def _updates(self, target: Target) -> Sequence[Update]:
         if self.blocks is not None:

@@ -14,6 +14,7 @@ from zvframework.errors import InputError
 from zvframework.samplers.gibbs.checks import (
     block_name,
     coordinate_names,
+    has_atoms,
     known_moments,
     require_agreement,
     require_all_coordinates,
@@ -34,6 +35,8 @@ class Scan:
     probabilities : array, shape (blocks,)
     moments : tuple of int
         How many moments of each block's move are known.
+    discrete : bool
+        Whether some coordinate takes isolated values.
     """
 
     target: Target
@@ -41,6 +44,7 @@ class Scan:
     random: bool
     probabilities: Array = field(factory=lambda: np.empty(0))
     moments: tuple[int, ...] = ()
+    discrete: bool = False
 
     @classmethod
     def of(
@@ -66,7 +70,8 @@ class Scan:
         moments = tuple(known_moments(target, block, state) for block in scan.blocks)
         if not latents:
             require_agreement(target, moving, state[0])
-        return evolve(scan, probabilities=chances, moments=moments)
+        discrete = any(has_atoms(block, state) for block in moving)
+        return evolve(scan, probabilities=chances, moments=moments, discrete=discrete)
 
     @cached_property
     def blocks(self) -> tuple[Update, ...]:
@@ -95,7 +100,8 @@ class Scan:
                 while name in choices:
                     name += " again"
                 choices[name] = Choice(name, block, probability, moments)
-        return GibbsKernel(tuple(choices.values()), len(choices) < len(self.blocks), self.random)
+        has_latent = len(choices) < len(self.blocks)
+        return GibbsKernel(tuple(choices.values()), has_latent, self.random, self.discrete)
 
     def run(self, state: ChainState, steps: int, rng: np.random.Generator) -> list[Array]:
         """Advance `state` in place, and return its members' paths, shape (chain, step, ...)."""

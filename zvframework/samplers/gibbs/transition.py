@@ -37,6 +37,7 @@ class GibbsKernel(Kernel):
     choices: tuple[Choice, ...]
     has_latent: bool
     random_scan: bool
+    discrete: bool = False
 
     @property
     def reversible(self) -> bool:
@@ -67,6 +68,21 @@ class GibbsKernel(Kernel):
         if unknown:
             increment = increment + Kernel.increment(evolve(self, choices=unknown), trial, block)
         return increment
+
+    def step_increment(self, block: Rows, coordinate: int, thresholds: Array) -> Array | None:
+        state, thresholds = self.state(block), np.asarray(thresholds, dtype=float)
+        here = block.x[:, [coordinate]] <= thresholds
+        total = np.zeros(here.shape)
+        for choice in self.choices:
+            update = choice.update
+            for element in np.flatnonzero(update.columns == coordinate % block.x.shape[1]).tolist():
+                if not isinstance(update, Conditional):
+                    return None
+                below = update.given(state).cdf(thresholds, update.shape(len(here)), element)
+                if below is None:
+                    return None
+                total += choice.probability * np.subtract(below, here, dtype=float)
+        return total
 
     def _divided(self, trial: Family) -> tuple[list[tuple[Choice, int]], tuple[Choice, ...]]:
         """Return the blocks whose moments suffice, with the degree in each, and the others."""

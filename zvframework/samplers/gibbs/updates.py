@@ -17,7 +17,7 @@ from attrs import Attribute, evolve, field, frozen
 from zvframework._utils.arrays import Array, as_columns, as_count, as_float
 from zvframework._utils.options import with_state
 from zvframework.errors import InputError
-from zvframework.samplers.gibbs.laws import Law, Shape, as_law
+from zvframework.samplers.gibbs.laws import Law, Shape, of_element
 from zvframework.targets.base import Target
 from zvframework.targets.bounds import Box, box_of
 
@@ -39,6 +39,42 @@ def _require_function(block: object, attribute: Attribute[Any], value: object) -
             f"{type(block).__name__} needs a function of the state as its {attribute.name}, such "
             f"as lambda x: ..., but got {value!r}."
         )
+
+
+@frozen(eq=False)
+class _FromScipy(Law):
+    distribution: Any
+
+    def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
+        return self.distribution.rvs(size=shape, random_state=rng)
+
+    def mean(self) -> Array:
+        return self.distribution.mean()
+
+    def covariance(self) -> Array:
+        return self.distribution.var()
+
+    def log_density(self, values: Array) -> Array:
+        law = self.distribution
+        return law.logpdf(values) if hasattr(law.dist, "logpdf") else law.logpmf(values)
+
+    def cdf(self, thresholds: Array, shape: Shape, element: int) -> Array:
+        law = self.distribution
+        named = dict(zip(law.kwds, of_element(shape, element, *law.kwds.values()), strict=True))
+        return law.dist.cdf(thresholds, *of_element(shape, element, *law.args), **named)
+
+
+def as_law(law: Any) -> Law:
+    """Interpret what a conditional returned."""
+    if isinstance(law, Law):
+        return law
+    if hasattr(law, "dist") and hasattr(law, "rvs"):
+        return _FromScipy(law)
+    raise InputError(
+        f"A conditional returned {type(law).__name__}, but it must return a distribution and not "
+        "a draw: zv.gibbs.Normal(loc, scale), another zv.gibbs.Law, or a frozen univariate "
+        "distribution of scipy.stats."
+    )
 
 
 class Update(ABC):
