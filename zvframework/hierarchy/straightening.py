@@ -95,7 +95,7 @@ class Straightening(CoordinateMap):
                 f"Rotating {count:,} locals needs {DRAWS_PER_ROTATED_LOCAL} draws for each, and "
                 f"{len(rows):,} can be used. Leave out rotate=True."
             )
-        folds = Folds.of(rows.x)
+        folds = Folds.over(sample)
         blank = with_state(self, _hierarchy=hierarchy, _folds=folds)
         adapted = blank._learned_from(rows.x, rows.gradient)
         # Fields that are fitted later correct what a block's Gaussian owes to single draws. They
