@@ -1,0 +1,212 @@
+"""The model in which the locals are Gaussian given the hubs, and its fit to the scores.
+
+With u = A(h)ξ, the locals' score is taken as
+
+    s_ξ = −Dξ + Aᵀ Σₜ wₜ(h)·(cₜ + Cₜh − Mₜu) = b(h) − P(h)ξ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from attrs import frozen
+
+from zvframework._utils.arrays import EPS, Array
+from zvframework.laws import matrices
+from zvframework.laws.factors import Factor, effects_map
+from zvframework.laws.matrices import applied, product, transposed
+from zvframework.laws.precisions import find_exponents, weighted_columns
+from zvframework.laws.regression import solve_normal, standardised
+from zvframework.laws.scales import find_factors
+
+_RESOLVED = 1e-5  # of a local's usual scale, below which dividing by it magnifies rounding
+
+
+@frozen(eq=False)
+class Structure:
+    """How the hubs enter the model: A, D and the weights.
+
+    Attributes
+    ----------
+    hubs, locals : array of int
+        Their positions among the coordinates.
+    factors : tuple of Factor
+        Of A, on the locals.
+    prior : array, shape (locals,)
+        The diagonal of D.
+    exponents : array, shape (weights, hubs)
+        wₜ = exp(exponents[t]·(h − centre)).
+    centre : array, shape (hubs,)
+    """
+
+    hubs: Array
+    locals: Array
+    factors: tuple[Factor, ...]
+    prior: Array
+    exponents: Array
+    centre: Array
+
+    @classmethod
+    def find(cls, x: Array, score: Array) -> Structure:
+        """Learn the structure from points and their scores, shape (n, dim)."""
+        factors, prior = find_factors(x, score)
+        is_hub = np.isin(np.arange(x.shape[1]), [factor.hub for factor in factors])
+        scales, inverse, _ = effects_map(factors, x, x.shape[1])
+        force, sizes = applied(transposed(inverse), score + prior * x), _row_sizes(scales)
+        resolved = (sizes.min(axis=0) > _RESOLVED * np.median(sizes, axis=0)) & ~is_hub
+        effects = standardised(applied(scales, x))
+        exponents = find_exponents(standardised(x), effects, force, resolved, is_hub)
+        is_hub |= exponents.any(axis=0)
+        hubs, others = np.flatnonzero(is_hub), np.flatnonzero(~is_hub)
+        kept, h = tuple(factor.among(others) for factor in factors), x[:, hubs]
+        return cls(hubs, others, kept, prior[others], exponents[:, hubs] / h.std(0), h.mean(0))
+
+    def weights(self, x: Array) -> Array:
+        """Return w at points `x`, shape (n, weights)."""
+        return np.asarray(np.exp((x[:, self.hubs] - self.centre) @ self.exponents.T))
+
+    def effects_map(self, x: Array) -> tuple[Array, Array, list[Array]]:
+        """Return A, its inverse, and A⁻¹∂A/∂h for the hub of each factor."""
+        return effects_map(self.factors, x, len(self.locals))
+
+
+def _row_sizes(scales: Array) -> Array:
+    return scales if scales.ndim == 2 else np.sqrt(np.einsum("nij,nij->ni", scales, scales))
+
+
+@frozen(eq=False)
+class Conditional:
+    """The Gaussian law of the locals at each of n draws.
+
+    Attributes
+    ----------
+    scales : array
+        A.
+    covariance : array, shape (n, locals, locals)
+        Σ = P⁻¹.
+    mean, step : array, shape (n, locals)
+        μ = Σb, and Σs_ξ, which is μ − ξ if the model is exact.
+    marginal_score : array, shape (n, hubs)
+        ρ, whose mean given the hubs is the score of their marginal density.
+    """
+
+    scales: Array
+    covariance: Array
+    mean: Array
+    step: Array
+    marginal_score: Array
+
+
+@frozen(eq=False)
+class LinearScore:
+    """The model's coefficients.
+
+    Attributes
+    ----------
+    structure : Structure
+    shifts : array, shape (weights, 1 + hubs, locals)
+        cₜ, and then Cₜ for the centred hubs.
+    precisions : array, shape (weights, locals, locals)
+        Mₜ.
+    usual : array, shape (locals, locals)
+        A positive definite P, for the hubs at which the model's own is not.
+    """
+
+    structure: Structure
+    shifts: Array
+    precisions: Array
+    usual: Array
+
+    @classmethod
+    def cross_fit(
+        cls, structure: Structure, x: Array, score: Array, folds: Array, count: int
+    ) -> Sequence[LinearScore]:
+        """Fit a model without each of `count` folds. Row i of `x` and `score` is in `folds[i]`."""
+        order = np.argsort(folds, kind="stable")
+        x, score, edges = x[order], score[order], folds[order].searchsorted(np.arange(1, count))
+        xi, (scales, inverse, _) = x[:, structure.locals], structure.effects_map(x)
+        force = applied(transposed(inverse), score[:, structure.locals] + structure.prior * xi)
+        effects, weights = applied(scales, xi), structure.weights(x)
+        middle, hubs = effects.mean(axis=0), x[:, structure.hubs] - structure.centre
+        columns = weighted_columns(weights, np.hstack([hubs, effects - middle]))
+        # A misfit counts by its effect, which fades where the local's prior outweighs the data.
+        sizes = _row_sizes(scales)
+        balance = np.linalg.norm(sizes, axis=0) / np.linalg.norm(sizes * force, axis=0).clip(1e-100)
+        counts = 1 / np.hypot(1, np.minimum(balance, sizes.max(axis=0)) / sizes)
+        counts /= np.sqrt(weights.mean(axis=1, keepdims=True))
+        found, errors = _without_each_fold(columns, force, counts, edges)
+        shape = (count, weights.shape[1], -1, xi.shape[1])
+        shifts, slopes = np.split(found.reshape(shape), [1 + hubs.shape[1]], axis=2)
+        # Each entry of M is fitted twice, and the two are averaged by their precisions.
+        errors = errors.reshape(shape)[:, :1, 1 + hubs.shape[1] :]
+        slopes = slopes * errors.swapaxes(2, 3) / (errors + errors.swapaxes(2, 3))
+        precisions = -(slopes + slopes.swapaxes(2, 3))
+        shifts[:, :, 0] += precisions @ middle
+        usual = np.diag(1 / xi.var(axis=0))
+        return [cls(structure, *pair, usual) for pair in zip(shifts, precisions, strict=True)]
+
+    def given(self, x: Array, score: Array) -> Conditional:
+        """Return the law of the locals at points `x` with their `score`, shape (n, dim)."""
+        structure, (count, size, _) = self.structure, self.precisions.shape
+        xi, weights = x[:, structure.locals], structure.weights(x)
+        scales, _, generators = structure.effects_map(x)
+        flat = self.precisions.reshape(count, -1)
+        precision = _congruent((weights @ flat).reshape(-1, size, size), scales)
+        matrices.diagonal(precision)[...] += structure.prior
+        covariance = matrices.inverse_of_precision(precision, self.usual)
+        hubs = np.hstack([np.ones((len(x), 1)), x[:, structure.hubs] - structure.centre])
+        parts = hubs @ self.shifts  # cₜ + Cₜh, shape (weights, n, locals)
+        shift = applied(transposed(scales), np.einsum("nt,tnl->nl", weights, parts))
+        mean, step = (np.stack([shift, score[:, structure.locals]], 1) @ covariance).swapaxes(0, 1)
+
+        # ρₖ = sₖ + stepᵀ(∂ₖb − ∂ₖP·midpoint) − tr(Σ∂ₖP)/2, first through w and c, then through A.
+        midpoint, moved = (mean + xi) / 2, applied(scales, step)
+        forces = parts - applied(scales, midpoint) @ self.precisions
+        by_weight = np.einsum("nl,tnl->nt", moved, forces)
+        if count > 1:
+            spread = _congruent(covariance.copy(), transposed(scales))
+            by_weight -= spread.reshape(len(x), -1) @ flat.T / 2
+        rho = score[:, structure.hubs] + (weights * by_weight) @ structure.exponents
+        rho += np.einsum("nt,tnh->nh", weights, moved @ self.shifts[:, 1:].swapaxes(1, 2))
+        pull = applied(transposed(scales), np.einsum("nt,tnl->nl", weights, forces))
+        push = applied(transposed(scales), np.einsum("nt,tnl->nl", weights, moved @ self.precisions))
+        for factor, g in zip(structure.factors, generators, strict=True):
+            change = (applied(g, step) * pull - applied(g, midpoint) * push).sum(axis=1)
+            change -= matrices.diagonal(g).sum(axis=1)
+            change += matrices.trace_of_product(covariance, product(structure.prior[None], g))
+            rho[:, structure.hubs.searchsorted(factor.hub)] += change
+        return Conditional(scales, covariance, mean, step, rho)
+
+
+def _without_each_fold(
+    columns: Array, responses: Array, counts: Array, edges: Array
+) -> tuple[Array, Array]:
+    """Regress `responses`, (n, m), on `columns`, (n, k), with rows multiplied by `counts`, (n, m).
+
+    Returns the coefficients without each stretch of rows between `edges`, shape (folds, k, m), and
+    their variances as if the columns were orthogonal, up to a common factor.
+    """
+    found, errors = np.empty((2, len(edges) + 1, columns.shape[1], responses.shape[1]))
+    probes = np.log(counts[:: 1 + len(counts) // 16])
+    kinds = np.unique((probes - probes[0]).round(), axis=1, return_inverse=True)[1].ravel()
+    for kind in np.unique(kinds):  # responses with like counts share their sums of squares
+        rows = np.flatnonzero(kinds == kind)
+        common = counts[:, rows].min(axis=1, keepdims=True)
+        left, right = (np.split(a * common, edges) for a in (columns, responses[:, rows]))
+        sums = [(a.T @ a, a.T @ b, np.sum(b * b, axis=0)) for a, b in zip(left, right, strict=True)]
+        for fold in range(len(sums)):
+            gram, cross, total = map(sum, zip(*sums[:fold], *sums[fold + 1 :], strict=True))
+            found[fold][:, rows] = coefficients = solve_normal(gram, cross)
+            residue = np.abs(total - np.sum(coefficients * cross, axis=0)) + EPS * total
+            errors[fold][:, rows] = (residue + 1e-150) / (np.diag(gram)[:, None] + 1e-150)
+    return found, errors
+
+
+def _congruent(matrix: Array, scales: Array) -> Array:
+    """Return AᵀMA, in place of the `matrix` M if A is diagonal."""
+    if scales.ndim == 3:
+        return np.asarray(transposed(scales) @ matrix @ scales)
+    matrix *= scales[:, None]
+    matrix *= scales[:, :, None]
+    return matrix

@@ -1,0 +1,133 @@
+"""Finding the hubs that multiply a part of the locals' precision.
+
+A noise scale multiplies the likelihood's part, and the scale of centred effects their prior's.
+Each such part gets a weight w(h) = exp(κ·h). The exponents κ are fitted, so the units of a hub do
+not matter, and several weights together can follow any other smooth dependence.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from attrs import frozen
+
+from zvframework._utils.arrays import Array
+from zvframework.laws.regression import regress, solve_normal, standardised
+
+_EXACT = 1e-10  # of the variance of a score, below which a fit is not improved
+_MOST_WEIGHTS = 7
+_DRAWS_PER_COLUMN = 2.0
+_SIGNIFICANT = 4.0  # standard errors by which a hub must go with the misfit, to be tried
+_TRIED = 2  # hubs for each new weight
+_WORTHWHILE = 1.5  # by which a weight must divide a score's misfit, to count
+
+
+def weighted_columns(weights: Array, effects: Array) -> Array:
+    """Return the products of `weights`, (n, t), with 1 and the `effects`, (n, dim)."""
+    columns = np.hstack([np.ones((len(effects), 1)), effects])
+    return (weights[:, :, None] * columns[:, None]).reshape(len(effects), -1)
+
+
+def find_exponents(x: Array, effects: Array, force: Array, rows: Array, hubs: Array) -> Array:
+    """Return κ for each weight, shape (weights, dim). The first weight is 1.
+
+    Parameters
+    ----------
+    x, effects : array, shape (n, dim)
+        The points, and the same with u in place of ξ. Both are standardised.
+    force : array, shape (n, dim)
+        The score of u, without the prior of non-centred effects.
+    rows : array of bool, shape (dim,)
+        The scores that are to be explained.
+    hubs : array of bool, shape (dim,)
+        The hubs that are already known.
+    """
+    force = force / np.maximum(np.median(np.abs(force), axis=0), np.finfo(float).tiny)
+    # In the neck of a funnel the scores are huge, and a few draws would rule every fit.
+    damping = 1 / np.sqrt(1 + np.mean(force[:, rows] ** 2, axis=1, keepdims=True))
+    problem = _Problem(x, effects, force * damping, damping)
+    fit = problem.fit(np.zeros((1, x.shape[1])), rows & ~hubs)
+    room = min(_MOST_WEIGHTS, len(x) / (_DRAWS_PER_COLUMN * (x.shape[1] + 1)))
+    while len(fit.exponents) + 1 <= room and fit.rows.sum() > 1:
+        tried = [problem.extended(fit, hub) for hub in problem.suspects(fit)]
+        best = max(tried, key=fit.gain_from, default=fit)
+        if fit.gain_from(best) < 1:
+            break
+        fit = best
+    return fit.exponents
+
+
+@frozen(eq=False)
+class _Fit:
+    """The regression of the scores `rows` on the weighted `columns`.
+
+    `misfits` has one entry for each coordinate, and allows for the number of columns.
+    """
+
+    exponents: Array
+    rows: Array
+    columns: Array
+    coefficients: Array
+    residuals: Array
+    misfits: Array
+
+    def gain_from(self, other: _Fit) -> float:
+        """Return how much better another fit is, summed over the scores that clearly differ."""
+        ratios = np.log(self.misfits / other.misfits)[other.rows]
+        return float(np.sum(ratios - ratios.clip(-np.log(_WORTHWHILE), np.log(_WORTHWHILE))))
+
+
+@frozen(eq=False)
+class _Problem:
+    x: Array
+    effects: Array
+    force: Array
+    damping: Array
+
+    def fit(self, exponents: Array, rows: Array) -> _Fit:
+        columns = weighted_columns(self.damping * np.exp(self.x @ exponents.T), self.effects)
+        coefficients, residuals = regress(columns, self.force[:, rows])
+        misfits, (n, k) = np.ones(len(rows)), columns.shape
+        shares = np.mean(residuals**2, axis=0) / np.mean(self.force[:, rows] ** 2, axis=0)
+        misfits[rows] = shares * (n / (n - k)) ** 2 + _EXACT
+        return _Fit(exponents, rows, columns, coefficients, residuals, misfits)
+
+    def suspects(self, fit: _Fit) -> list[int]:
+        """Return the coordinates with which the slopes of the scores seem to vary most."""
+        inexact = fit.misfits[fit.rows] > 2 * _EXACT
+        residuals, rows = fit.residuals[:, inexact], np.flatnonzero(fit.rows)[inexact]
+        evidence = np.zeros((len(rows), self.x.shape[1]))
+        for factor in (self.force[:, rows] - residuals, self.effects[:, rows] * self.damping):
+            moments = (standardised(residuals * factor).T @ self.x) ** 2 / len(self.x)
+            evidence = np.maximum(evidence, moments)
+        evidence[np.arange(len(rows)), rows] = 0.0
+        total = (evidence - _SIGNIFICANT**2).clip(min=0).sum(axis=0)
+        return [int(j) for j in np.argsort(-total)[:_TRIED] if total[j] > 0]
+
+    def extended(self, fit: _Fit, hub: int) -> _Fit:
+        """Add a weight in a `hub`, and fit all exponents by the Gauss–Newton method."""
+        own = np.arange(len(fit.rows)) == hub
+        # The new exponent starts away from those of the other weights.
+        start = own * (min(fit.exponents[:, hub].min(), 0.0) - 0.3)
+        before, fit = fit, self.fit(np.vstack([fit.exponents, start]), fit.rows & ~own)
+        while before.gain_from(fit) > 0 and np.median(fit.misfits[fit.rows]) > 2 * _EXACT:
+            step = self._step(fit)
+            moved = self.fit(fit.exponents + step / max(np.abs(step).max(), 1.0), fit.rows)
+            change = np.log(fit.misfits / moved.misfits).sum()
+            fit = moved if change > 0 else fit
+            if not change > 0.05 * fit.rows.sum():
+                break
+        return fit
+
+    def _step(self, fit: _Fit) -> Array:
+        """Return the step in the exponents that lowers the sum of the logs of the misfits."""
+        (n, m), count = fit.residuals.shape, len(fit.exponents)
+        hubs = np.flatnonzero(fit.exponents.any(axis=0))
+        columns = fit.columns.reshape(n, count, -1).transpose(1, 0, 2)[1:]
+        size = np.sqrt(fit.misfits[fit.rows] * np.mean(self.force[:, fit.rows] ** 2, axis=0))
+        parts = columns @ (fit.coefficients / size).reshape(count, -1, m)[1:]
+        slopes = np.einsum("tnm,nh->nmth", parts, self.x[:, hubs]).reshape(n, -1)
+        slopes = regress(fit.columns, slopes)[1].reshape(n * m, -1)
+        found = solve_normal(slopes.T @ slopes, slopes.T @ (fit.residuals / size).ravel())
+        step = np.zeros(fit.exponents.shape)
+        step[1:, hubs] = found.reshape(count - 1, -1)
+        return step

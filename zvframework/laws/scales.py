@@ -1,0 +1,258 @@
+"""Finding the hubs that scale or mix non-centred locals, from the draws and gradients alone.
+
+Let the effects be u = A(h)ξ, where the prior of ξ has the diagonal precision D, and let
+r = s + Dξ be the likelihood's part of the score. If a hub acts only through A, then whatever the
+likelihood, its score is rᵀGξ + g(h), with G = A⁻¹∂A/∂h. So regressing it on the products rᵢξⱼ
+shows G, and a residual near zero shows that the hub is of this kind. For correlated effects, the
+factor that acts first is found first, and then divided out, which leaves the others simple.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
+
+import numpy as np
+from attrs import frozen
+from numpy.polynomial import chebyshev
+
+from zvframework._utils.arrays import Array
+from zvframework.laws.factors import Factor, Mixing, Scaling
+from zvframework.laws.matrices import applied, transposed
+from zvframework.laws.regression import regress, solve_normal, standardised
+
+# Shares of the variance of a hub's score that a fit leaves.
+_SUSPECT = 0.7  # with constant slopes, below which a coordinate is looked at closely
+_NEARLY = 0.2  # below which the entries off the diagonal are searched
+_ACCEPTED = 1e-3  # a noise scale or an intercept leaves over 1e-2
+_EXACT = 1e-8  # which a richer fit need not improve on
+
+_DEGREE = 14  # of the functions of a hub; enough for a heavy-tailed prior on a log scale
+_HIGHEST_RANK = 4  # a correlation or a squared-exponential kernel needs 2, and Matérn's about 4
+_MOST_SUSPECTS = 12
+_SIGNIFICANT = 10.0  # standard errors of an entry, with room for products that are correlated
+_TRIED = 3  # coordinates, in a search for one that mixes effects
+
+
+def find_factors(x: Array, score: Array) -> tuple[list[Factor], Array]:
+    """Return the factors of A, from the one that acts first, and the diagonal of D.
+
+    The points `x` and their `score` have shape (n, dim). D is zero where no factor acts.
+    """
+    prior, factors = _prior_precision(x, score), list[Factor]()
+    effects, force = x, score + prior * x
+    for _ in range(_MOST_SUSPECTS):
+        identity = _Identity.of(x, score, effects, force, factors)
+        found, finished = identity.factors()
+        for factor in found:
+            matrix, inverse, _ = factor.at(x)
+            effects, force = applied(matrix, effects), applied(transposed(inverse), force)
+        factors += found
+        if finished or not found:
+            break
+    moved = np.zeros(x.shape[1], dtype=bool)
+    for factor in factors:
+        moved[factor.rows] = moved[factor.columns] = True
+    return factors, prior * moved
+
+
+def _prior_precision(x: Array, score: Array) -> Array:
+    """Return D: 1, unless a hub's score is clearly a sum of multiples of ξᵢ(sᵢ + Dᵢξᵢ)."""
+    (n, dim), prior = x.shape, np.ones(x.shape[1])
+    if n < 4 * dim + 2 * _DEGREE:
+        return prior
+    products = np.hstack([score * x, x * x])
+    products -= products.mean(axis=0)
+    for hub in _suspects(products, score):
+        own = np.tile(np.arange(dim) == hub, 2)
+        columns = np.hstack([products * ~own, _functions_of(x[:, hub])])
+        coefficients, residuals = regress(columns, score[:, hub])
+        if residuals.var() < _ACCEPTED * score[:, hub].var():
+            slopes, squares = coefficients[: 2 * dim].reshape(2, dim)
+            clear = np.abs(slopes) * products[:, :dim].std(axis=0) > 30 * residuals.std()
+            clear &= slopes * squares > 0
+            ratio = squares[clear] / slopes[clear]
+            prior[clear] = np.where(np.abs(ratio - 1) < 0.01, 1.0, ratio)
+    return prior
+
+
+def _suspects(products: Array, score: Array) -> list[int]:
+    """Return the coordinates whose score the centred `products` of the others explain best."""
+    left = _left_by_others(products, standardised(score)).var(axis=0)
+    left /= 1 - products.shape[1] / len(score)
+    return [int(j) for j in np.argsort(left)[:_MOST_SUSPECTS] if left[j] < _SUSPECT]
+
+
+def _left_by_others(columns: Array, responses: Array) -> Array:
+    """Return the residuals of each of d `responses` on the `columns` that are not its own.
+
+    Response j owns the columns j, j + d, j + 2d and so on.
+    """
+    inverse, d = solve_normal(columns.T @ columns, np.eye(columns.shape[1])), responses.shape[1]
+    coefficients = inverse @ (columns.T @ responses)
+    for j in range(d):
+        own = slice(j, None, d)
+        coefficients[:, j] -= inverse[:, own] @ solve_normal(inverse[own, own], coefficients[own, j])
+    return responses - columns @ coefficients
+
+
+def _functions_of(hub: Array) -> Array:
+    """Return Chebyshev polynomials on the range of a `hub`, shape (n, degree + 1)."""
+    return chebyshev.chebvander((2 * hub - hub.min() - hub.max()) / np.ptp(hub), _DEGREE)
+
+
+@frozen(eq=False)
+class _Identity:
+    """The regressions of a hub's score on products of the effects and their force, (n, dim).
+
+    Attributes
+    ----------
+    x, score : array
+    effects, force : array
+        ξ and r, with the factors that are already known divided out.
+    known : list of int
+        The hubs of those factors.
+    informed : array of int
+        The other coordinates, except those of which the likelihood says nothing.
+    entries : array of int, shape (2, entries)
+        The rows and columns at which G may differ from zero, as far as is known.
+    """
+
+    x: Array
+    score: Array
+    effects: Array
+    force: Array
+    known: list[int]
+    informed: Array
+    entries: Array
+
+    @classmethod
+    def of(
+        cls, x: Array, score: Array, effects: Array, force: Array, factors: list[Factor]
+    ) -> _Identity:
+        known = [factor.hub for factor in factors]
+        informed = (force * effects).std(axis=0) > np.sqrt(_EXACT)
+        informed[known] = False
+        pattern = np.diag(informed)
+        for factor in factors:  # later factors keep the blocks of the earlier ones
+            pattern[factor.rows, factor.columns] = True
+            pattern = pattern @ pattern if factor.rows.tolist() != factor.columns.tolist() else pattern
+        entries = np.array(np.nonzero(pattern & informed & informed[:, None]))
+        return cls(x, score, effects, force, known, np.flatnonzero(informed), entries)
+
+    def factors(self) -> tuple[list[Factor], bool]:
+        """Return the factors that can be divided out next, and whether no suspect is left."""
+        if not 1 < len(self.informed) < len(self.x) / 2:
+            return [], True
+        products = (self.force * self.effects)[:, self.informed]
+        chosen = _suspects(products - products.mean(axis=0), self.score[:, self.informed])
+        suspects = self.informed[chosen].tolist()
+        fits = [self._fit(hub, *self._entries(hub), self.known + suspects) for hub in suspects]
+        if exact := [factor for misfit, factor in fits if misfit < _EXACT**0.75]:
+            return exact, len(exact) == len(fits)
+        if nearly := [factor.hub for misfit, factor in fits if misfit < _NEARLY]:
+            fits += self._mixing(nearly)
+        misfit, factor = min(fits, key=lambda fit: fit[0], default=(1.0, None))
+        return [factor] if factor is not None and misfit < _ACCEPTED else [], False
+
+    def _entries(self, hub: int) -> Array:
+        return self.entries[:, (self.entries != hub).all(axis=0)]
+
+    def _fit(self, hub: int, rows: Array, columns: Array, hubs: list[int]) -> tuple[float, Factor]:
+        """Fit the entries of G at `rows` and `columns`. The hub's prior may involve other `hubs`.
+
+        Returns the share of the score's variance that is left, and the factor.
+        """
+        h, target = self.x[:, hub], standardised(self.score[:, hub])
+        products, basis = self.force[:, rows] * self.effects[:, columns], _functions_of(h)
+        misfit, series = _varying_slopes(products, basis, basis, target)
+        if _EXACT < misfit < _NEARLY:
+            others = standardised(self.x[:, [hub, *(j for j in hubs[:4] if j != hub)]]).T
+            terms = combinations_with_replacement([np.ones(len(h)), *others], 3)
+            joint = np.hstack([basis, np.prod(list(terms), axis=1).T])
+            if (richer := _varying_slopes(products, basis, joint, target))[0] < misfit / 10:
+                misfit, series = richer
+        # Keep the entries whose part in the score stands out from what is left.
+        parts = np.sqrt(np.mean((products * (basis @ series)) ** 2, axis=0))
+        kept = parts > _SIGNIFICANT * np.sqrt(max(misfit, _EXACT**1.5) / len(h))
+        if not kept.any():
+            misfit, kept = 1.0, ~kept
+        kind = Scaling if (rows == columns)[kept].all() else Mixing
+        series = series[:, kept] * self.score[:, hub].std()
+        return misfit, kind(hub, h.min(), h.max(), rows[kept], columns[kept], series, len(self.x.T))
+
+    def _mixing(self, scales: list[int]) -> Iterator[tuple[float, Factor]]:
+        """Yield fits with entries off the diagonal, given the `scales` that nearly fit without.
+
+        Samplers store correlated effects as an array, so the partners lie a fixed distance apart.
+        The sum of all products at that distance is much easier to see than any one of them.
+        """
+        (n, dim), d = self.x.shape, len(self.informed)
+        factors = np.hstack([np.ones((n, 1)), standardised(self.x[:, (scales + self.known)[:3]])])
+        force, effects = self.force[:, self.informed], self.effects[:, self.informed]
+        # A product rᵢξⱼ shows only once all that is linear in rᵢ is out of the way.
+        linear = (factors[:, :, None] * force[:, None]).reshape(n, -1)
+        base = standardised(np.hstack([force * effects, linear[:, : n // (3 * d) * d]]))
+        left = _left_by_others(base, standardised(self.score[:, self.informed]))
+        usable = np.isin(np.arange(dim), np.setdiff1d(self.informed, scales))
+        r, xi = (standardised(regress(factors, a)[1]) * usable for a in (self.force, self.effects))
+        spectrum = np.fft.rfft(r, 2 * dim).conj() * np.fft.rfft(xi, 2 * dim)
+        sums = np.fft.irfft(spectrum)  # Σᵢ rᵢξᵢ₊ₒ in column o
+        sums[:, [0, dim]] = 0.0
+        sums = standardised(sums)
+        evidence = np.abs(sums.T @ standardised(left)).max(axis=0)
+        for k in np.argsort(-evidence)[:_TRIED]:
+            hub, residuals, before = int(self.informed[k]), left[:, k], np.inf
+            (rows, columns), others = self._entries(hub), self.informed[self.informed != hub]
+            h = standardised(self.x[:, [hub]])
+            fixed = np.hstack([base[:, np.arange(base.shape[1]) % d != k], _functions_of(h[:, 0])])
+            while _EXACT < residuals.var() < before / 2 and len(rows) < n / 6:
+                before, distance = residuals.var(), np.abs(sums.T @ residuals).argmax()
+                paired = np.isin(partners := (others + distance) % (2 * dim), others)
+                wider = np.append(rows, others[paired]), np.append(columns, partners[paired])
+                products = self.force[:, wider[0]] * self.effects[:, wider[1]]
+                design = np.hstack([fixed, products[:, wider[0] != wider[1]], products * h])
+                if (residuals := regress(design, left[:, k])[1]).var() < before / 2:
+                    rows, columns = np.unique(wider, axis=1)
+            if len(rows) > self._entries(hub).shape[1]:
+                yield self._fit(hub, rows, columns, self.known + scales)
+
+
+def _varying_slopes(products: Array, basis: Array, free: Array, y: Array) -> tuple[float, Array]:
+    """Fit y = Σᵢ productsᵢ·Gᵢ(h) + a combination of the columns `free`.
+
+    The slopes Gᵢ are constant, or else combinations of a few functions in the span of `basis`.
+    Those functions are fitted too, by the Gauss–Newton method. Returns the residual variance, and
+    the slopes' coefficients, shape (functions, products).
+    """
+    (n, k), size = products.shape, basis.shape[1]
+
+    def linear_fit(shapes: Array) -> tuple[float, Array, Array, Array]:
+        varying = (basis @ shapes)[:, :, None] * products[:, None]
+        design = np.hstack([varying.reshape(n, -1), free])
+        coefficients, residuals = regress(design, y)
+        loadings = coefficients[: varying[0].size].reshape(-1, k)
+        return residuals @ residuals / (n - design.shape[1]), loadings, design, residuals
+
+    shapes = np.eye(size, 1)
+    least, loadings, _, _ = linear_fit(shapes)
+    best = shapes @ loadings
+    for rank in range(2, _HIGHEST_RANK + 1):
+        if least < _EXACT or n < 1.5 * (rank * (k + size) + free.shape[1]):
+            break
+        shapes = np.hstack([shapes, np.eye(size, 1, 1 - rank)])
+        misfit, loadings, design, residuals = linear_fit(shapes)
+        while misfit > _EXACT**2:
+            slopes = ((products @ loadings.T)[:, :, None] * basis[:, None]).reshape(n, -1)
+            step = regress(np.hstack([slopes, design]), residuals)[0][: shapes.size]
+            for length in (1.0, 0.3, 0.1):
+                moved = np.linalg.qr(shapes + length * step.reshape(rank, size).T)[0]
+                if (trial := linear_fit(moved))[0] < misfit or misfit > _NEARLY**2:
+                    break
+            if trial[0] > (0.7 if misfit > _NEARLY**2 else 0.95) * misfit:
+                break
+            shapes, (misfit, loadings, design, residuals) = moved, trial
+        if misfit > least / 4:  # a noise scale is never explained, and costs no more time
+            break
+        least, best = misfit, shapes @ loadings
+    return least, best
