@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import combinations_with_replacement
-from typing import TypeAlias
+from functools import cached_property
 
 import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array
-from zvframework.rules.cross import added
-
-Term: TypeAlias = tuple[int, ...]
-"""A monomial, as the members that it multiplies: (0, 0, 1) is u₀²u₁."""
+from zvframework.trials.monomials import Monomials, monomials
 
 BATCH = 32
 """The blocks that are worked on together, so that their arrays stay in the cache."""
@@ -21,67 +17,68 @@ BATCH = 32
 
 @frozen(eq=False)
 class BlockMonomials:
-    """The monomials in the members of many blocks of one size.
+    """The monomials in w = asinh(bend·u)/bend, for the members u of many blocks of one size.
+
+    Among a thousand skewed locals, every draw has one that is further out than any which was
+    learned from. A high power of u goes wild there, and one of w does not. Results have a first
+    axis for the monomials, by rising degree and without the constant.
 
     Attributes
     ----------
-    values : dict
-        For each term, the constant included, an array of shape (blocks, n).
-    members : int
+    family : Monomials
+    u : array, shape (members, blocks, n)
+    bend : float
+        If it is 0, w = u.
     """
 
-    values: dict[Term, Array]
-    members: int
+    family: Monomials
+    u: Array
+    bend: float
 
     @classmethod
-    def of(cls, u: Array, degree: int) -> BlockMonomials:
-        """Evaluate the monomials up to a degree at locals of shape (members, blocks, n)."""
-        values: dict[Term, Array] = {(): np.ones(u.shape[1:])}
-        for power in range(1, degree + 1):
-            for term in combinations_with_replacement(range(len(u)), power):
-                values[term] = values[term[:-1]] * u[term[-1]]
-        return cls(values, len(u))
-
-    @property
-    def terms(self) -> list[Term]:
-        """Every term but the constant, by rising degree."""
-        return list(self.values)[1:]
+    def of(cls, u: Array, degree: int, bend: float = 0.0) -> BlockMonomials:
+        """Return the monomials up to a degree."""
+        return cls(monomials(len(u), degree, True), u, bend)
 
     def sizes(self, by_degree: Sequence[int]) -> list[int]:
-        """Give each term the entry for its degree, counted from 1."""
-        return [by_degree[len(term) - 1] for term in self.terms]
+        """Give each monomial the entry for its degree, counted from 1."""
+        return [by_degree[len(term) - 1] for term in self.family.terms[1:]]
 
-    def gradients(self) -> list[Array]:
-        """Return the gradient of each term, shape (members, blocks, n)."""
-        return [
-            np.array([term.count(j) * self.values[_without(term, j)] for j in range(self.members)])
-            for term in self.terms
-        ]
+    def values(self) -> Array:
+        """Return each monomial, shape (blocks, n)."""
+        return self._by_block(self.family.values(self._bent[0]))
 
-    def controls(self, score: Array) -> list[Array]:
-        """Return Δg + ∇g·score for each term g, shape (blocks, n).
+    def gradients(self) -> Array:
+        """Return the gradient of each monomial, shape (members, blocks, n)."""
+        w, slope, _ = self._bent
+        return self._by_block(self.family.gradients(w) * slope)
+
+    def controls(self, score: Array) -> Array:
+        """Return Δg + ∇g·score for each monomial g, shape (blocks, n).
 
         These have mean zero given all coordinates outside the block, so they may be multiplied
         by any function of the hubs.
         """
-        return [added([self._along(t, j, score[j]) for j in set(t)]) for t in self.terms]
+        w, slope, curvature = self._bent
+        drift = slope * score.reshape(w.shape) + curvature
+        return self._by_block(self.family.diffusion(w, drift, slope * slope))
 
-    def _along(self, term: Term, j: int, score: Array) -> Array:
-        power, slope = term.count(j), _without(term, j)
-        control = self.values[slope] * score
-        if power > 1:
-            control += (power - 1) * self.values[_without(slope, j)]
-            control *= power
-        return control
+    def _by_block(self, rows: Array) -> Array:
+        return rows.reshape(*rows.shape[:-1], *self.u.shape[1:])[1:]
+
+    @cached_property
+    def _bent(self) -> tuple[Array, Array, Array | float]:
+        """The value of w and its first two derivatives, with a row for each member."""
+        members, blocks, n = self.u.shape
+        u = self.u.reshape(members, blocks * n)
+        if not self.bend:
+            return u, np.ones((members, 1)), 0.0
+        v = self.bend * u
+        slope = 1 / np.sqrt(1 + v * v)
+        return np.arcsinh(v) / self.bend, slope, -self.bend * v * slope * slope * slope
 
 
 def batches(blocks: Sequence[Sequence[int]]) -> list[Array]:
     """Group blocks of equal size into arrays of shape (members, at most BATCH)."""
     by_size = [np.array([b for b in blocks if len(b) == size]).T for size in {*map(len, blocks)}]
     return [same[:, i : i + BATCH] for same in by_size for i in range(0, same.shape[1], BATCH)]
-
-
-def _without(term: Term, j: int) -> Term:
-    """Drop one factor uⱼ, if there is one."""
-    place = term.index(j) if j in term else len(term)
-    return term[:place] + term[place + 1 :]

@@ -87,7 +87,7 @@ class ConditionalGaussian:
         """Fit locals and scores of shape (members, blocks, n), given their `score_spread`."""
         centre = y.mean(axis=2, keepdims=True)
         terms = BlockMonomials.of(y - centre, 2)
-        gradients, sizes = terms.gradients(), [len(regression.monomials)] * len(terms.terms)
+        gradients, sizes = terms.gradients(), [len(regression.monomials)] * (terms.family.size - 1)
         # A pivot is never below the reciprocal of its local's variance, on average over the hubs.
         floor = _FLOOR * np.minimum(spread.min(axis=2) ** 2, 1 / y.var(axis=2))[..., None]
 
@@ -95,7 +95,8 @@ class ConditionalGaussian:
             found = regression.fit([weigh(g) for g in gradients], sizes, weigh(target)[None])
             shift = np.concatenate(found[: len(y)])
             precision = np.zeros((len(y), *shift.shape))
-            for (i, j), (slope,) in zip(terms.terms[len(y) :], found[len(y) :], strict=True):
+            pairs = terms.family.terms[1 + len(y) :]
+            for (i, j), (slope,) in zip(pairs, found[len(y) :], strict=True):
                 precision[i, j] -= slope
                 precision[j, i] -= slope
             return cls(members, centre, precision, shift, floor)

@@ -142,7 +142,7 @@ class _Fields:
         """Return controls, shape (r, n), whose mean given the hubs is zero."""
         terms = BlockMonomials.of(draws.u[self.members], self.degree)
         spread = [] if self.slopes is None else [self.slopes @ draws.step[self.reach]]
-        return terms.controls(draws.score[self.members]) + spread
+        return [*terms.controls(draws.score[self.members]), *spread]
 
 
 @frozen(eq=False)

@@ -121,7 +121,7 @@ class _Transport:
         by_degree = sizes.density(len(members))
         terms = BlockMonomials.of(u, len(by_degree))
         found = regression.fit(terms.gradients(), terms.sizes(by_degree), score[None])
-        density, values = [c[0] for c in found], [terms.values[term] for term in terms.terms]
+        density, values = [c[0] for c in found], terms.values()
         slopes = [
             combine(density, values, regression.basis.derivative(k, monomials[: max(by_degree)]))
             for k in range(len(draws.hubs))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 from attrs import frozen
@@ -10,6 +11,8 @@ from scipy.linalg import lapack
 
 from zvframework._utils.arrays import Array
 from zvframework.hierarchy.basis import HubBasis
+
+Factors: TypeAlias = Sequence[Array] | Array
 
 _RIDGE = 1e-10  # of each column's sum of squares
 _TINY = 1e-100  # keeps a column of zeros from stopping a factorisation
@@ -50,7 +53,7 @@ class VaryingRegression:
             np.multiply(monomials[i], monomials[j], out=row)
         return cls(basis, monomials, products, np.argsort(order)[inverse].reshape(size, size))
 
-    def fit(self, factors: Sequence[Array], sizes: Sequence[int], targets: Array) -> list[Array]:
+    def fit(self, factors: Factors, sizes: Sequence[int], targets: Array) -> list[Array]:
         """Regress each block's targets on its factors times the first few monomials.
 
         Parameters
@@ -87,7 +90,7 @@ class VaryingRegression:
         return [np.ascontiguousarray(right[:, span].transpose(2, 0, 1)) for span in spans]
 
     def fit_controls(
-        self, controls: Sequence[Array], sizes: Sequence[int], targets: Array
+        self, controls: Factors, sizes: Sequence[int], targets: Array
     ) -> list[Array]:
         """Like `fit` with one equation, beside free polynomials in the hubs that are not returned.
 
@@ -97,7 +100,7 @@ class VaryingRegression:
         return self.fit(factors, [*sizes, len(self.basis)], targets[:, None])[:-1]
 
 
-def combine(coefficients: Sequence[Array], factors: Sequence[Array], monomials: Array) -> Array:
+def combine(coefficients: Sequence[Array], factors: Factors, monomials: Array) -> Array:
     """Return the sum of the factors, each times its polynomial of shape (blocks, size)."""
     total = np.zeros(factors[0].shape)
     for polynomial, factor in zip(coefficients, factors, strict=True):

@@ -114,14 +114,13 @@ class Monomials:
         """Return direction·∇p for every monomial p."""
         return self.diffusion(z, direction, None)
 
+    def gradients(self, z: Array) -> Array:
+        """Return ∇p for every monomial p, shape (size, dim, n)."""
+        return self._differentiated(self.values(z))
+
     def hessians(self, z: Array) -> Array:
         """Return ∇²p for every monomial p, shape (size, dim, dim, n)."""
-        monomial, variable, power, lowered = self.partials
-        first = np.zeros((self.size, *z.shape))
-        first[monomial, variable] = power[:, None] * self.values(z)[lowered]
-        second = np.zeros((self.size, self.dim, *z.shape))
-        second[monomial, variable] = power[:, None, None] * first[lowered]
-        return second
+        return self._differentiated(self.gradients(z))
 
     def diffusion(self, z: Array, drift: Array, metric: Array | None) -> Array:
         """Return Lp = tr(M∇²p) + drift·∇p by L(zⱼp) = zⱼLp + driftⱼ·p + 2(M∇p)ⱼ.
@@ -199,6 +198,13 @@ class Monomials:
             "*".join(factor(j, len(list(run))) for j, run in groupby(term)) or "1"
             for term in self.terms
         ]
+
+    def _differentiated(self, rows: Array) -> Array:
+        """Given the monomials, or a derivative of them, add an axis for one more derivative."""
+        monomial, variable, power, lowered = self.partials
+        out = np.zeros((self.size, self.dim, *rows.shape[1:]))
+        out[monomial, variable] = (power * rows[lowered].T).T
+        return out
 
     def _start(self, constant: float, linear: Array) -> Array:
         out = np.empty((self.size, linear.shape[1]))
