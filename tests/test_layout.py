@@ -16,8 +16,8 @@ FOUNDATION = ["_moved", "errors", "_utils", "targets", "coordinates", "draws"]
 SAMPLING = [*FOUNDATION, "samplers", "datasets", "models"]
 ESTIMATING = [
     *FOUNDATION,
-    *("interop", "trials", "operators", "rules", "hierarchy", "laws", "fitting"),
-    *("diagnostics", "estimators"),
+    *("interop", "trials", "operators", "rules", "hierarchy", "laws", "functionals"),
+    *("fitting", "diagnostics", "estimators"),
 ]
 ON_TOP = ["marginals", "research", "plots", "testing", "__init__", "demo", "cli"]
 

@@ -52,6 +52,7 @@ if TYPE_CHECKING:
         read_csv,
         read_stan,
     )
+    from zvframework.laws import ConditionalLaw, GaussianLocals, TabulatedMarginal
     from zvframework.marginals import (
         KinkedField,
         MarginalScore,
@@ -135,6 +136,7 @@ __all__ = [
     "Centring",
     "Comparison",
     "Conditioning",
+    "ConditionalLaw",
     "CoordinateMap",
     "CouplingFields",
     "Design",
@@ -150,6 +152,7 @@ __all__ = [
     "Fixed",
     "FunctionTarget",
     "GeneralHamiltonian",
+    "GaussianLocals",
     "Gibbs",
     "GradientOperator",
     "Hierarchy",
@@ -194,6 +197,7 @@ __all__ = [
     "Stratified",
     "Stream",
     "Summary",
+    "TabulatedMarginal",
     "Target",
     "Tempered",
     "TransitionMatrix",
@@ -239,7 +243,7 @@ __all__ = [
 # that only estimates never loads the samplers, the models or the plots.
 _FOLDERS = (
     *("targets", "coordinates", "draws", "trials", "operators", "rules", "interop", "hierarchy"),
-    *("estimators", "samplers", "marginals", "research"),
+    *("laws", "estimators", "samplers", "marginals", "research"),
 )
 _ELSEWHERE = {
     "parallel": "_utils.execution",

@@ -21,15 +21,24 @@ from zvframework.rules.groups import Groups
 
 @frozen(eq=False)
 class CheckContext:
-    """The fits in use, their estimate, and the controls that were considered but not chosen."""
+    """What an estimate was made of.
 
+    Attributes
+    ----------
+    groups : Groups
+        Those of the plain quantities.
+    fits : sequence of AppliedFit
+        The fits in use.
+    estimate : Jackknife
+        What they gave.
+    rivals : sequence of Controls
+        Controls that were considered. The gradient is tested also if only they rely on it.
+    """
+
+    groups: Groups
     fits: Sequence[AppliedFit]
     estimate: Jackknife
     rivals: Sequence[Controls]
-
-    @property
-    def groups(self) -> Groups:
-        return self.fits[0].groups
 
     @cached_property
     def sample(self) -> Block:

@@ -25,7 +25,7 @@ _MOST_EXAMINED = 64  # quantities whose renormalised series is looked at without
 
 def of_fit(context: CheckContext) -> Iterator[str]:
     """Look for a fit that extrapolates, whose bias the jackknife does not measure."""
-    groups, fit = context.groups, context.fits[0].fit
+    groups, fit = context.fits[0].groups, context.fits[0].fit
     if context.rivals or fit.biased or groups.sample.draws.design.coupled or context.degenerate:
         return  # these errors allow for bias, or are flagged already
     total, batches = groups.total, groups.batches
@@ -56,7 +56,7 @@ def of_sampling(context: CheckContext) -> Iterator[str]:
             f"{context.draws_worth:.3g} of {draws.size:,}, so the estimate and its error are "
             "unreliable. Use a proposal closer to the target, with heavier tails."
         )
-    if draws.design.coupled and draws.log_weights is None and not groups.total.k:
+    if draws.design.coupled and draws.log_weights is None and not context.fits[0].groups.total.k:
         total, weight = groups.total, groups.batches.weight.reshape(-1, 1)
         spread = groups.batches.f.reshape(len(weight), -1) - weight * total.mean_f
         freedom = len(weight) - 1
@@ -100,7 +100,7 @@ def _heavy_quantities(context: CheckContext) -> Array:
         return weighted(block, groups.f(block, columns) - mean_f[columns])
 
     def renormalized(block: Block, columns: Array) -> Array:
-        correction = centred_correction(context.fits, block, columns)
+        correction = centred_correction(context.fits, groups, block, columns)
         return plain(block, columns) + weighted(block, correction)
 
     # An exact estimate leaves only rounding, whatever the tails of f.
@@ -108,7 +108,7 @@ def _heavy_quantities(context: CheckContext) -> Array:
     if not len(inexact):
         return inexact
     heavy = heavy_columns(plain, sample, inexact, INFINITE_VARIANCE)
-    if not any(applied.groups.controls.size for applied in context.fits):
+    if all(each.groups is groups and not groups.total.k for each in context.fits):
         return heavy
     # What a polynomial leaves of a light-tailed f looks heavy in any sample of modest size
     # although it has every moment. So there the mean itself must be in doubt.

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 from attrs import evolve
 
@@ -25,7 +23,7 @@ from zvframework.diagnostics.reliability import of_fit, of_sampling, of_tails
 from zvframework.diagnostics.tails import second_look
 from zvframework.diagnostics.zero_mean import GroupTotals, Outcome, Verdict
 from zvframework.draws.block import Block
-from zvframework.errors import warn
+from zvframework.errors import listed, warn
 from zvframework.fitting.fits import AppliedFit
 from zvframework.fitting.jackknife import Jackknife, plain_estimate
 from zvframework.operators.base import Controls
@@ -33,6 +31,9 @@ from zvframework.operators.gradient import GradientOperator
 
 _ROUNDING = 1e-6  # the relative error that single precision or six digits leave in a control
 _OWN_ERRORS = 3.0  # by which a correction may miss zero, since it moves the estimate no further
+
+CONFLICT = 6.0
+"""Plain errors by which a law may move an estimate. A skewed quantity's are often too small."""
 
 _OTHER_CAUSES = (
     "Either the operator does not give mean zero for this family (a boundary term survives, a "
@@ -46,19 +47,8 @@ _MISSED_TAILS = (
 _OR_A_SLIP = " Otherwise the gradient is slightly wrong: run zvframework.testing.check_target."
 
 
-def check_estimate(
-    fits: Sequence[AppliedFit], estimate: Jackknife, rivals: Sequence[Controls] = ()
-) -> tuple[Jackknife, tuple[str, ...]]:
-    """Test the controls and the error bars, and issue a warning for each doubt.
-
-    Parameters
-    ----------
-    fits : sequence of AppliedFit
-        The fits in use.
-    estimate : Jackknife
-        What they gave.
-    rivals : sequence of Controls
-        Controls that were not chosen. The gradient is tested also if only they rely on it.
+def check_estimate(context: CheckContext) -> tuple[Jackknife, tuple[str, ...]]:
+    """Test the controls and the error bars of an estimate, and issue a warning for each doubt.
 
     Returns
     -------
@@ -72,8 +62,8 @@ def check_estimate(
     InvalidControlsError
         If the controls are invalid.
     """
-    context = CheckContext(fits, estimate, rivals)
-    doubt = _doubt_about_gradient(context) or _doubt_about_controls(context)
+    estimate = context.estimate
+    doubt = _doubt_about_gradient(context) or doubt_about_controls(context)
     findings = [
         *divergence_warnings(context.groups.sample.draws),
         *([] if doubt is None else [f"{doubt} {WIDENED}"]),
@@ -125,10 +115,26 @@ def _is_refuted(fault: Fault, view: Block, context: CheckContext) -> bool:
     return check_identities(view, context.groups.edges)[0] == Verdict.DECISIVE
 
 
-def _doubt_about_controls(context: CheckContext) -> str | None:
+def doubt_about_controls(context: CheckContext) -> str | None:
     """Test the controls in use, once the gradient has passed."""
     doubts = [_doubt_about_fit(context, applied) for applied in context.fits]
+    doubts += [_doubt_about_law(context, applied) for applied in context.fits]
     return next((doubt for doubt in doubts if doubt is not None), None)
+
+
+def _doubt_about_law(context: CheckContext, applied: AppliedFit) -> str | None:
+    """Test the quantities' own controls, which are the difference of two means."""
+    if applied.groups.quantities is context.groups.quantities:
+        return None
+    plain, own = plain_estimate(context.groups), plain_estimate(applied.groups)
+    limit = CONFLICT * np.hypot(plain.se, own.se) + _ROUNDING * context.groups.f_unit
+    wrong = (np.abs(own.mean - plain.mean) > limit) & (applied.all_shares > 0) & (plain.se > 0)
+    if not (wrong := wrong & (context.groups.total.var_f > 0)).any():
+        return None
+    return (
+        f"The law moved the mean of {listed(np.array(context.groups.quantities.labels)[wrong])} "
+        "further than chance explains. Check the score that it gives, and run the chains longer."
+    )
 
 
 def _doubt_about_fit(context: CheckContext, applied: AppliedFit) -> str | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from attrs import evolve, frozen
@@ -38,6 +39,8 @@ class Block:
     trial_coordinates : Whitening
         The coordinates on which a family may build another basis of its span in `adapt`. A
         family is free to ignore them.
+    quantities : Quantities, optional
+        What `f` evaluates. An estimator sets them for the parts that it adapts.
 
     Examples
     --------
@@ -51,6 +54,7 @@ class Block:
     rows: slice | Array
     chart: Chart
     trial_coordinates: Whitening
+    quantities: Any
 
     def __init__(
         self,
@@ -61,13 +65,14 @@ class Block:
         whitened: bool | None = None,
         *,
         trial_coordinates: Whitening = WELL_CONDITIONED,
+        quantities: Any = None,
     ) -> None:
         for asked, meaning in ((whitened, DECORRELATED), (raw, AS_WRITTEN)):
             if asked:
                 trial_coordinates = meaning
             elif asked is not None and trial_coordinates is meaning:
                 trial_coordinates = WELL_CONDITIONED
-        self.__attrs_init__(draws, rows, chart, trial_coordinates)
+        self.__attrs_init__(draws, rows, chart, trial_coordinates, quantities)
 
     @property
     def raw(self) -> bool:
@@ -98,7 +103,8 @@ class Block:
 
     def at(self, rows: slice | Array) -> Block:
         """Return other `rows` of the same draws, in the same coordinates."""
-        return Block(self.draws, rows, self.chart, trial_coordinates=self.trial_coordinates)
+        others = {"trial_coordinates": self.trial_coordinates, "quantities": self.quantities}
+        return Block(self.draws, rows, self.chart, **others)
 
     def as_written(self) -> Block:
         """Return the same rows, with `trial_coordinates` that change nothing."""
@@ -124,6 +130,16 @@ class Block:
     def gradient(self) -> Array:
         """The gradient of the log density in these coordinates, shape (n, dim)."""
         return self._transformed[1] if self.chart.steps else self._own_gradient()
+
+    @cached_property
+    def f(self) -> Array:
+        """The quantities that are being estimated, shape (n, m)."""
+        if self.quantities is None:
+            raise InputError(
+                "This block has no f. A part sees f in adapt when an Estimator adapts it to draws "
+                "that are at hand, and not to a stream. A law also sees it in given."
+            )
+        return np.asarray(self.quantities.evaluate(Block(self.draws, self.rows)))
 
     @property
     def weights(self) -> Array | None:

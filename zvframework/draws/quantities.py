@@ -56,6 +56,10 @@ class Quantities:
         A label for each scalar quantity, such as ``a[north]``; without axes, its name.
     flags : tuple of str
         The warning that was issued if some default quantities were left out.
+    least_error : float or array of shape (m,)
+        An error of their means that the draws cannot show, as that of smoothing.
+    laws : dict
+        The conditional laws that have been adapted to them, which later estimates use again.
     """
 
     sources: tuple[Any, ...]
@@ -66,6 +70,8 @@ class Quantities:
         kw_only=True,
     )
     flags: tuple[str, ...] = field(default=(), kw_only=True)
+    least_error: Array | float = field(default=0.0, kw_only=True)
+    laws: dict[Any, Any] = field(factory=dict, init=False)
 
     @classmethod
     def of(cls, f: Any, draws: Draws) -> Quantities:

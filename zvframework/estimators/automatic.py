@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,13 +16,13 @@ from zvframework._utils.progress import reading
 from zvframework.diagnostics.inspection import keep_valid
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
-from zvframework.draws.quantities import Quantities
 from zvframework.errors import InputError, warn
-from zvframework.estimators.estimator import Estimator, subsample
+from zvframework.estimators.estimator import Estimator, plan_of, subsample
 from zvframework.estimators.events import indicators, with_event_intervals
 from zvframework.estimators.report import report
 from zvframework.estimators.result import Result
-from zvframework.estimators.search import search
+from zvframework.estimators.search import as_estimators, search
+from zvframework.functionals.events import with_thresholds
 from zvframework.interop.runs import as_draws
 
 LESS_WORK = "Estimate fewer quantities at a time, lower max_controls, or call zv.average."
@@ -75,15 +77,17 @@ def estimate(
     array([10.])
     """
     draws = as_draws(draws)
-    sample, quantities = subsample(draws), Quantities.of(f, draws)
+    sample = subsample(draws, f)
+    quantities = with_thresholds(sample)
+    sample = evolve(sample, quantities=quantities)
     if candidates is None and check and not draws.has_gradient and draws.kernel is None:
         warn(
             "The draws carry neither a gradient nor a kernel, so this is the plain mean. Pass "
             "zv.Draws(x, gradient=g) for controls, or call zv.average."
         )
     if candidates is not None:  # they may be needed twice
-        candidates = [candidates] if isinstance(candidates, Estimator) else list(candidates)
-    found = search(quantities, sample, candidates, max_controls)
+        candidates = as_estimators(candidates)
+    found = search(sample, candidates, max_controls)
     # Only now is it known whether the gradient, which may be dear, was used at all. A fault in it
     # is reported even if its controls lost, since it is why they did.
     valid, repairs = draws, list[str]()
@@ -95,26 +99,31 @@ def estimate(
         if valid.names != draws.names:  # f was written for the old coordinates
             values = quantities.evaluate(Block(draws, slice(None)))
             quantities = evolve(quantities, sources=(values.reshape(*draws.x.shape[:2], -1),))
-        sample = subsample(valid)
+        sample = subsample(valid, quantities)
         if candidates is not None:
-            candidates = [each for each in candidates if _applies(each, sample)]
-        found = search(quantities, sample, candidates, max_controls)
-    result = report(found.fits, found.estimate, check, found.rivals)
+            candidates = applicable(candidates, sample)
+        found = search(sample, candidates, max_controls)
+    result = report(found, check)
     if repairs:
         result = evolve(result, flags=tuple(dict.fromkeys([*repairs, *result.flags])))
     events = indicators(result, quantities, sample)
     return with_event_intervals(result, valid, events) if np.any(events) else result
 
 
-def _applies(estimator: Estimator, sample: Block) -> bool:
-    """Whether the draws still have all that an estimator needs."""
-    try:
-        estimator.adapt(sample)
-    except InputError:
-        return False
-    return True
+def applicable(candidates: Iterable[Estimator], sample: Block) -> list[Estimator]:
+    """Return the estimators for which the draws of a `sample` still have all that they need."""
+    kept = []
+    for estimator in candidates:
+        with suppress(InputError):
+            plan_of(estimator, sample)
+            kept.append(estimator)
+    return kept
 
 
-def estimate_by(estimator: Estimator | None) -> Callable[..., Result]:
-    """Return the estimator's `estimate`, or without one the function that picks the controls."""
-    return estimate if estimator is None else estimator.estimate
+def estimate_by(
+    estimator: Estimator | None, candidates: Iterable[Estimator] | None = None
+) -> Callable[..., Result]:
+    """Return the estimator's `estimate`, or without one the choice among the `candidates`."""
+    if estimator is not None and candidates is not None:
+        raise InputError("Pass either one estimator, or candidates to choose among, but not both.")
+    return partial(estimate, candidates=candidates) if estimator is None else estimator.estimate

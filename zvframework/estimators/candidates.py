@@ -117,14 +117,15 @@ def default_rungs(sample: Block, max_controls: int | None, quantities: int) -> I
         if draws.dim > 1 and Polynomial(2).count(draws.dim) > most:
             yield from _quadratic_stand_ins(draws.size, draws.dim, quantities, usual)
         yield from _control_functionals(draws, usual)
-    if draws.kernel is not None and draws.log_weights is None:
-        yield from _kernel_polynomials(sample, most)
+    yield from kernel_rungs(sample, limit)
 
 
-def _kernel_polynomials(sample: Block, most: int) -> Iterator[Rung]:
-    """Yield `ReversibleKernel` at each degree that has at `most` this many controls."""
-    dim, kernel = sample.draws.dim, sample.draws.kernel
-    assert kernel is not None
+def kernel_rungs(sample: Block, max_controls: int | None) -> Iterator[Rung]:
+    """Yield `ReversibleKernel` at each degree that suits the draws, if they carry a kernel."""
+    dim, kernel, size = sample.draws.dim, sample.draws.kernel, sample.draws.size
+    if kernel is None or sample.draws.log_weights is not None:
+        return
+    most = min(max_controls or size, size // _DRAWS_PER_CONTROL)
     # With as many controls as distinct states any f fits, whatever the other states hold.
     states = len(np.unique(sample.x @ np.cos(np.arange(dim))))
     if states != 2**dim or not _binary(sample):  # or else there are no others

@@ -11,6 +11,7 @@ from zvframework._utils.arrays import Array, even_slices
 from zvframework._utils.cores import LARGE, blas_threads
 from zvframework._utils.memory import explained_shortage, require_memory
 from zvframework._utils.names import is_names
+from zvframework.diagnostics.context import CheckContext
 from zvframework.diagnostics.records import require_moderate_scale
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
@@ -24,11 +25,14 @@ from zvframework.fitting.extrapolation import tested_estimate
 from zvframework.fitting.fits import AppliedFit, Plan, fit_plans
 from zvframework.fitting.jackknife import controlled_estimate
 from zvframework.fitting.streaming import accumulate_stream
+from zvframework.functionals.integrands import integrand_of, standard_law, with_own_controls
 from zvframework.interop.runs import as_draws
+from zvframework.laws.base import ConditionalLaw
 from zvframework.operators.base import Controls, NoControls, Operator
 from zvframework.rules.base import Rule, trial_coordinates_of
 from zvframework.rules.defaults import default_rule
 from zvframework.rules.given import Fixed
+from zvframework.rules.groups import Groups
 from zvframework.trials.base import TrialFunction
 from zvframework.trials.polynomial import Polynomial
 
@@ -48,6 +52,8 @@ class Estimator:
     rule : Rule, optional
         Chooses θ. By default it solves against the operator's instruments, which for gradient
         operators is least squares.
+    law : ConditionalLaw, optional
+        Gives each quantity a control of its own, with a fixed coefficient, before θ is fitted.
 
     Examples
     --------
@@ -62,6 +68,7 @@ class Estimator:
     operator: Operator
     trial: TrialFunction
     rule: Rule | None = None
+    law: ConditionalLaw | None = None
 
     def __attrs_post_init__(self) -> None:
         expected = [
@@ -70,6 +77,8 @@ class Estimator:
         ]
         if self.rule is not None:
             expected.append(("rule", Rule, "zv.LeastSquares()"))
+        if self.law is not None:
+            expected.append(("law", ConditionalLaw, "zv.GaussianLocals()"))
         for name, kind, example in expected:
             if not isinstance(getattr(self, name), kind):
                 raise InputError(
@@ -101,7 +110,8 @@ class Estimator:
         InvalidControlsError
             If the draws show decisively that the controls do not have mean zero.
         """
-        return _conclude(self._fit(draws, f), check)
+        sample = subsample(draws, f)
+        return _conclude(plan_of(self, sample), sample, check)
 
     def estimate_stream(self, stream: Stream, f: Any = None, *, check: bool = True) -> Result:
         """Like `estimate`, for draws that arrive in pieces and are not kept.
@@ -117,9 +127,14 @@ class Estimator:
         Result
             It has no series.
         """
+        if self.law is not None:
+            raise InputError(
+                "A law is learned from draws that are at hand, and a stream keeps none. Leave out "
+                "law, or fit on a pilot run and pass each later run to Fitted.estimate."
+            )
         groups, rule = accumulate_stream(stream, self.adapt, f)
         fit = Plan(self.label, groups.controls, rule).fit(groups)
-        return evolve(_conclude(fit, check), draws=None)
+        return evolve(_report(groups, fit, check), draws=None)
 
     @blas_threads(many=False)
     @explained_shortage("Use fewer controls or quantities.")
@@ -136,10 +151,10 @@ class Estimator:
         -------
         Fitted
         """
-        fit = self._fit(pilot, f)
-        term = Term(fit.groups.controls, fit.coefficients, self.label)
+        sample = subsample(pilot, f)
+        (fit,) = fit_plans([plan_of(self, sample)], sample.quantities, sample)
         return Fitted(
-            Renormalized(fit.groups.quantities, (term,)),
+            Renormalized(sample.quantities, (Term.of(fit, sample.quantities),)),
             f is None or is_names(f),
             f if is_names(f) else None,
         )
@@ -157,7 +172,7 @@ class Estimator:
             The columns are those of `Result.control_names`, so that f + controls @
             result.coefficients.T is the renormalised series.
         """
-        sample = subsample(draws).as_written()
+        sample = Block.subsample(as_draws(draws)).as_written()
         draws, controls = sample.draws, Controls.of(self.operator, self.trial, sample)
         require_memory(
             float(draws.size) * controls.size,
@@ -181,22 +196,12 @@ class Estimator:
     @property
     def label(self) -> str:
         """The parts in words, as `Result.choice` reports them."""
-        parts = [self.operator, self.trial] + ([] if self.rule is None else [self.rule])
-        return ", ".join(map(repr, parts))
-
-    def _fit(self, draws: Draws, f: Any) -> AppliedFit:
-        sample = subsample(draws)
-        (fit,) = fit_plans([plan_of(self, sample)], Quantities.of(f, sample.draws), sample)
-        return fit
+        shared = [] if self.operator == NoControls() else [self.operator, self.trial]
+        parts = [*shared, self.rule, self.law]
+        return ", ".join(repr(part) for part in parts if part is not None) or "none"
 
 
-class _Plain(Estimator):
-    @property
-    def label(self) -> str:
-        return "none"
-
-
-PLAIN = _Plain(NoControls(), Polynomial(1))
+PLAIN = Estimator(NoControls(), Polynomial(1))
 
 
 @frozen(eq=False)
@@ -237,7 +242,7 @@ class Fitted:
         Result
         """
         draws = as_draws(draws)
-        sample, (term,) = subsample(draws), self._function.terms
+        sample, (term,) = Block.subsample(draws), self._function.terms
         pilot, quantities = term.controls.sample.draws, self._function.quantities
         if draws.dim != pilot.dim:
             raise InputError(f"The draws have {draws.dim} coordinates, and the pilot {pilot.dim}.")
@@ -255,9 +260,10 @@ class Fitted:
                 f"The coefficients were fitted for {listed(fitted)}, but the quantities are now "
                 f"{listed(quantities.names)}. Pass the same ones in the same order."
             )
-        plan = Plan(term.label, term.controls, Fixed(term.coefficients.T))
-        (fit,) = fit_plans([plan], quantities, sample)
-        return _conclude(fit, check)
+        law = None if term.integrand is None else integrand_of(term.integrand).law
+        integrand = None if law is None else with_own_controls(quantities, law)
+        plan = Plan(term.label, term.controls, Fixed(term.coefficients.T), integrand)
+        return _conclude(plan, evolve(sample, quantities=quantities), check)
 
 
 def average(draws: Draws, f: Any = None, *, check: bool = True) -> Result:
@@ -280,20 +286,31 @@ def average(draws: Draws, f: Any = None, *, check: bool = True) -> Result:
     return PLAIN.estimate(draws, f, check=check)
 
 
-def subsample(draws: Draws) -> Block:
-    """Return the rows from which the parts learn the scale of the draws."""
-    return Block.subsample(as_draws(draws))
+def subsample(draws: Draws, f: Any = None) -> Block:
+    """Return the rows from which the parts learn, with the quantities `f`."""
+    draws = as_draws(draws)
+    return evolve(Block.subsample(draws), quantities=Quantities.of(f, draws))
 
 
 def plan_of(estimator: Estimator, sample: Block) -> Plan:
-    """Adapt an estimator's parts to the draws that `sample` comes from."""
-    return Plan(estimator.label, *estimator.adapt(sample))
+    """Adapt an estimator's parts to the draws and the quantities of a `sample`."""
+    plan = Plan(estimator.label, *estimator.adapt(sample))
+    if estimator.law is None:
+        return plan
+    law = standard_law(estimator.law, sample)
+    return evolve(plan, integrand=with_own_controls(sample.quantities, law))
 
 
-def _conclude(applied: AppliedFit, check: bool) -> Result:
-    """Turn the one fit that serves every quantity into a result."""
+def _conclude(plan: Plan, sample: Block, check: bool) -> Result:
+    """Fit the one plan that serves every quantity of a `sample`, and return the result."""
+    plans = [plan] if plan.integrand is None else [plan_of(PLAIN, sample), plan]
+    fits = list(fit_plans(plans, sample.quantities, sample))
+    return _report(fits[0].groups, fits[-1], check)
+
+
+def _report(plain: Groups, applied: AppliedFit, check: bool) -> Result:
     with blas_threads(many=applied.groups.controls.size >= LARGE):
         estimate = (
             tested_estimate(applied) if check else controlled_estimate(applied.groups, applied.fit)
         )
-    return report([applied], estimate, check)
+    return report(CheckContext(plain, [applied], estimate, ()), check)

@@ -9,7 +9,6 @@ from attrs import evolve
 
 from zvframework._utils.arrays import even_slices, require_finite
 from zvframework.draws.draws import Draws
-from zvframework.draws.quantities import Quantities
 from zvframework.errors import InputError, listed, warn
 from zvframework.estimators.automatic import estimate_by
 from zvframework.estimators.estimator import Estimator, subsample
@@ -39,7 +38,8 @@ def log_expectation(
     Result
     """
     draws = as_draws(draws)
-    sample, quantities = subsample(draws), Quantities.of(log_f, draws)
+    sample = subsample(draws, log_f)
+    quantities = sample.quantities
     names = quantities.names
     logs = np.vstack(
         [quantities.evaluate(sample.at(rows)) for rows in even_slices(0, draws.size, 4096)]

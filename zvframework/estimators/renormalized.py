@@ -5,22 +5,44 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from zvframework._utils.arrays import Array, even_slices
+from zvframework._utils.names import Catalogue
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
-from zvframework.draws.quantities import Quantities
+from zvframework.draws.quantities import Derived, Quantities
+from zvframework.fitting.fits import AppliedFit
 from zvframework.operators.base import Controls
 
 
 @frozen(eq=False)
 class Term:
-    """Adapted controls and their coefficients, shape (k, m), in the units of f."""
+    """Adapted controls and their coefficients, shape (k, m), in the units of f.
+
+    If the quantities had controls of their own, the `integrand` is their sum with those, and the
+    `shares` of that difference belong to the term too.
+    """
 
     controls: Controls
     coefficients: Array
     label: str
+    integrand: Quantities | None
+    shares: Array
+
+    @classmethod
+    def of(cls, applied: AppliedFit, quantities: Quantities) -> Term:
+        """Return what a fit adds to the `quantities`."""
+        groups = applied.groups
+        integrand = None if groups.quantities is quantities else groups.quantities
+        return cls(
+            groups.controls, applied.coefficients, applied.label, integrand, applied.all_shares
+        )
+
+    def evaluate(self, block: Block, f: Array) -> Array:
+        """Return the term on a `block`, where the quantities are `f`."""
+        own = 0.0 if self.integrand is None else self.shares * (self.integrand.evaluate(block) - f)
+        return np.asarray(self.controls.evaluate(block) @ self.coefficients + own)
 
 
 @frozen(eq=False)
@@ -45,10 +67,24 @@ class Renormalized:
         """θ for the trial functions as written, shape (m, k)."""
         return np.vstack([t.controls.raw_coefficients(t.coefficients) for t in self.terms]).T
 
+    def take(self, rows: list[int], kept: Catalogue) -> Renormalized:
+        """Return the functions of the quantities at `rows`, which `kept` names."""
+
+        def some(quantities: Quantities) -> Quantities:
+            sources = (_Rows(quantities, rows),)
+            return Quantities(sources, kept.shapes, axes=kept.axes, labels=kept.labels)
+
+        def narrowed(term: Term) -> Term:
+            integrand = term.integrand and some(term.integrand)
+            theta, shares = term.coefficients[:, rows], term.shares[rows]
+            return evolve(term, coefficients=theta, integrand=integrand, shares=shares)
+
+        return Renormalized(some(self.quantities), tuple(map(narrowed, self.terms)))
+
     def evaluate(self, block: Block) -> Array:
         """Return f + uᵀθ on a block, shape (n, m)."""
         values = self.quantities.evaluate(block)
-        return sum((t.controls.evaluate(block) @ t.coefficients for t in self.terms), values)
+        return sum((term.evaluate(block, values) for term in self.terms), values)
 
     def series(self, draws: Draws) -> Array:
         """Return f + uᵀθ at every draw, shape (chain, draw, m)."""
@@ -56,3 +92,13 @@ class Renormalized:
         for rows in even_slices(0, draws.size, 1024):
             series[rows] = self.evaluate(Block(draws, rows))
         return series.reshape(draws.chains, draws.length, -1)
+
+
+@frozen(eq=False)
+class _Rows(Derived):
+    """Some of the quantities."""
+
+    rows: list[int]
+
+    def evaluate(self, block: Block) -> Array:
+        return self.quantities.evaluate(block)[:, self.rows]

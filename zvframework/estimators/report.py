@@ -1,30 +1,23 @@
 """The last step of an estimate: checking the fits, and reporting them as a result."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
+from zvframework.diagnostics.context import CheckContext
 from zvframework.diagnostics.records import require_moderate_scale
 from zvframework.diagnostics.validity import check_estimate
 from zvframework.estimators.renormalized import Renormalized, Term
 from zvframework.estimators.result import Result
-from zvframework.fitting.fits import AppliedFit, leading_labels
-from zvframework.fitting.jackknife import Jackknife, plain_estimate
-from zvframework.operators.base import Controls
+from zvframework.fitting.fits import leading_labels
+from zvframework.fitting.jackknife import plain_estimate
 
 
-def report(
-    fits: Sequence[AppliedFit], estimate: Jackknife, check: bool, rivals: Sequence[Controls] = ()
-) -> Result:
+def report(found: CheckContext, check: bool) -> Result:
     """Check the fits that were used, and report them with their estimates."""
-    groups = fits[0].groups
+    groups, fits = found.groups, found.fits
     quantities = groups.quantities
-    terms = tuple(
-        Term(applied.groups.controls, applied.coefficients, applied.label) for applied in fits
-    )
-    if np.isnan(estimate.se).any():  # the square of a Laplacian has the unit x⁻⁴
+    if np.isnan(found.estimate.se).any():  # the square of a Laplacian has the unit x⁻⁴
         require_moderate_scale(groups.sample, power=4)
-    estimate, flags = check_estimate(fits, estimate, rivals) if check else (estimate, ())
+    estimate, flags = check_estimate(found) if check else (found.estimate, ())
     return Result(
         quantities.names,
         quantities.shapes,
@@ -34,6 +27,6 @@ def report(
         estimate,
         plain_estimate(groups),
         groups.f_unit * np.sqrt(groups.total.var_f),
-        Renormalized(quantities, terms),
+        Renormalized(quantities, tuple(Term.of(applied, quantities) for applied in fits)),
         groups.sample.draws,
     )

@@ -20,9 +20,8 @@ from zvframework._utils.names import (
     VariableShapes,
 )
 from zvframework.diagnostics.mixing import rhat
-from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
-from zvframework.draws.quantities import Derived, Quantities
+from zvframework.draws.quantities import Quantities
 from zvframework.errors import InputError
 from zvframework.estimators.renormalized import Renormalized
 from zvframework.estimators.tables import as_dataset, as_html, as_text, statistics
@@ -125,11 +124,7 @@ class Result:
         rows = catalogue.look_up(wanted, "result", "mean")
         kept, function = catalogue.take(rows), self._function
         if function is not None:
-            source = _Rows(function.quantities, rows)
-            function = Renormalized(
-                Quantities((source,), kept.shapes, axes=kept.axes, labels=kept.labels),
-                tuple(evolve(t, coefficients=t.coefficients[:, rows]) for t in function.terms),
-            )
+            function = function.take(rows, kept)
         lower, upper = (np.broadcast_to(side, len(self.names))[rows] for side in self._limits)
         return evolve(
             self,
@@ -378,16 +373,6 @@ def jackknives(result: Result) -> tuple[Jackknife, Jackknife]:
 def sample_sd(result: Result) -> Array:
     """Return the standard deviation of each quantity over the draws, shape (m,)."""
     return result._require(result._sd)
-
-
-@frozen(eq=False)
-class _Rows(Derived):
-    """Some of the quantities of a result."""
-
-    rows: list[int]
-
-    def evaluate(self, block: Block) -> Array:
-        return self.quantities.evaluate(block)[:, self.rows]
 
 
 def _estimates_at(estimates: Jackknife, rows: list[int]) -> Jackknife:

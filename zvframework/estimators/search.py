@@ -5,68 +5,67 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from attrs import Factory, define, evolve, frozen
+from attrs import Factory, define, evolve
 
 from zvframework._utils.arrays import Array, as_count
 from zvframework._utils.cores import LARGE, blas_threads
+from zvframework.diagnostics.context import CheckContext
 from zvframework.draws.block import Block
-from zvframework.draws.quantities import Quantities
 from zvframework.errors import InputError
+from zvframework.estimators.by_laws import DefaultLaws
 from zvframework.estimators.candidates import (
     Rung,
     affordable_controls,
     default_rungs,
     gradient_serves,
+    kernel_rungs,
 )
 from zvframework.estimators.estimator import PLAIN, Estimator, plan_of
-from zvframework.estimators.hierarchical import hierarchical_candidates
+from zvframework.estimators.hierarchical import hierarchical_plans
 from zvframework.fitting.fits import AppliedFit, Plan, fit_plans, has_room
-from zvframework.fitting.jackknife import Jackknife
 from zvframework.fitting.selection import Candidate, average, shares_of
-from zvframework.operators.base import Controls
+from zvframework.functionals.integrands import integrand_of
 
 _ENOUGH = 1e7  # the gain at which a quantity asks for no more work: 3,000 times the precision
 _CONTROLS_PER_HALVING = 2000  # a fit of this size, a second's work, must promise to halve the loss
 
 
-@frozen(eq=False)
-class Choice:
-    """The fits that were chosen, their estimate, and the controls of every candidate tried."""
-
-    fits: Sequence[AppliedFit]
-    estimate: Jackknife
-    rivals: Sequence[Controls]
-
-
 def search(
-    quantities: Quantities,
-    sample: Block,
-    candidates: Iterable[Estimator] | None,
-    max_controls: int | None,
-) -> Choice:
-    """Fit the `candidates` and the plain mean, and average the best for each of the `quantities`.
+    sample: Block, candidates: Iterable[Estimator] | None, max_controls: int | None = None
+) -> CheckContext:
+    """Fit the `candidates` and the plain mean, and average the best for each quantity.
 
-    Without candidates it fits the cheap default ones to the draws of `sample`, then those for
-    hierarchies, and then ever larger ones while that pays, up to `max_controls`.
+    Without candidates it fits the cheap default ones to the draws and the quantities of `sample`,
+    then those with a conditional law, then those for hierarchies, and then ever larger ones while
+    that pays, up to `max_controls`. Each quantity sees only the fits that it would have asked for
+    alone, so that its answer does not depend on the others.
     """
-    contest = _Contest(quantities, sample)
+    contest, draws, count = _Contest(sample), sample.draws, len(sample.quantities.names)
     if candidates is not None:
-        contest.enter([plan_of(each, sample) for each in (PLAIN, *_as_estimators(candidates))])
+        contest.enter([plan_of(each, sample) for each in (PLAIN, *as_estimators(candidates))])
         return contest.outcome()
     limit = None if max_controls is None else as_count(max_controls, "max_controls")
-    rungs = list(default_rungs(sample, limit, len(quantities.names)))
+    functional = integrand_of(sample.quantities).functional
+    smooth, curved = functional.smooth, functional.curved
+    rungs = list(default_rungs(sample, limit, count) if smooth else kernel_rungs(sample, limit))
     contest.offer([PLAIN, *(rung.estimator for rung in rungs if rung.cheap)])
-    if contest.unfinished.any() and gradient_serves(sample.draws):
-        most = affordable_controls(sample.draws, limit, len(quantities.names))
-        for estimators in hierarchical_candidates(sample, quantities, most):
-            contest.offer(_as_estimators(estimators), nested=True)
-            if not contest.unfinished.any():
-                break
-    contest.climb(rung for rung in rungs if not rung.cheap)
+    most, open_ = affordable_controls(draws, limit, count), np.ones(count, dtype=bool)
+    if contest.unfinished.any() and gradient_serves(draws) and draws.weights is None:
+        laws = DefaultLaws.of(sample)
+        contest.offer(laws.of_locals(most, always=np.any(curved)), contest.unfinished, nested=True)
+        if (asking := contest.unfinished & curved).any():
+            contest.offer(laws.of_marginals(), asking)
+        open_ = ~np.tile(laws.settled, count // len(laws.settled))
+    if smooth and gradient_serves(draws):
+        sets = hierarchical_plans(sample, most)
+        while (contest.unfinished & open_).any() and (plans := next(sets, None)):
+            contest.enter(contest.with_room(plans), contest.unfinished & open_, nested=True)
+    contest.climb((rung for rung in rungs if not rung.cheap), open_)
     return contest.outcome()
 
 
-def _as_estimators(candidates: Estimator | Iterable[Estimator]) -> list[Estimator]:
+def as_estimators(candidates: Estimator | Iterable[Estimator]) -> list[Estimator]:
+    """Interpret the `candidates` of an estimate."""
     estimators = [candidates] if isinstance(candidates, Estimator) else list(candidates)
     for estimator in estimators:
         if not isinstance(estimator, Estimator):
@@ -78,42 +77,47 @@ def _as_estimators(candidates: Estimator | Iterable[Estimator]) -> list[Estimato
 class _Contest:
     """The candidates tried so far, with the plain mean first. Losers keep only their scores."""
 
-    quantities: Quantities
     sample: Block
     candidates: list[Candidate] = Factory(list)
     plans: list[Plan] = Factory(list)
     fits: dict[int, AppliedFit] = Factory(dict)
 
-    def offer(self, estimators: Sequence[Estimator], *, nested: bool = False) -> None:
-        """Enter those of the estimators whose controls there is room for."""
-        plans = [plan_of(estimator, self.sample) for estimator in estimators]
-        plans = [
-            p for p in plans if not p.controls.size or has_room(p, self.quantities, self.sample)
-        ]
-        if plans:
-            self.enter(plans, nested=nested)
+    def with_room(self, plans: Iterable[Plan]) -> list[Plan]:
+        """Return those of the plans whose controls there is room for."""
+        quantities = self.sample.quantities
+        return [p for p in plans if not p.controls.size or has_room(p, quantities, self.sample)]
 
-    def enter(self, plans: Sequence[Plan], *, nested: bool = False) -> None:
-        """Fit and score plans, on the same groups as all the others."""
-        like = next((applied.groups for applied in self.fits.values()), None)
-        fitted = fit_plans(plans, self.quantities, self.sample, like, nested=nested)
-        for plan, applied in zip(plans, fitted, strict=True):
+    def offer(
+        self, estimators: Iterable[Estimator], asking: Array | bool = True, *, nested: bool = False
+    ) -> None:
+        """Enter those of the estimators that there is room for."""
+        plans = self.with_room(plan_of(estimator, self.sample) for estimator in estimators)
+        self.enter(plans, asking, nested=nested)
+
+    def enter(
+        self, plans: Sequence[Plan], asking: Array | bool = True, *, nested: bool = False
+    ) -> None:
+        """Fit plans on the same groups as the others, and score them for the quantities `asking`."""
+        like = self.fits[0].groups if self.fits else None
+        fitted = fit_plans(plans, self.sample.quantities, self.sample, like, nested=nested)
+        for plan, applied in zip(plans, fitted if plans else (), strict=True):
             with blas_threads(many=plan.controls.size >= LARGE):
                 candidate = Candidate.of(applied.groups, applied.fit)
             self.fits[len(self.candidates)] = applied
-            self.candidates.append(candidate)
+            self.candidates.append(evolve(candidate, loss=np.where(asking, candidate.loss, np.inf)))
             self.plans.append(plan)
             # The least loss only falls, so a fit that has no share now never gets one.
-            needed = np.flatnonzero(shares_of(self.candidates).any(axis=1))
-            self.fits = {i: fit for i, fit in self.fits.items() if i in needed}
+            needed = shares_of(self.candidates).any(axis=1)
+            self.fits = {i: fit for i, fit in self.fits.items() if needed[i] or not i}
 
-    def climb(self, rungs: Iterable[Rung]) -> None:
-        """Enter each of the rungs that promises to pay when its turn comes."""
+    def climb(self, rungs: Iterable[Rung], open_: Array) -> None:
+        """Enter each of the rungs that promises to pay for some quantity that is `open_`."""
         for rung in rungs:
-            if not self.unfinished.any():
-                break
-            if not rung.below or self._promised(rung) > rung.size / _CONTROLS_PER_HALVING:
-                self.offer([rung.estimator])
+            asking = self.unfinished & open_
+            if rung.below and asking.any():
+                asking &= self._promised(rung) > rung.size / _CONTROLS_PER_HALVING
+            if asking.any():
+                self.offer([rung.estimator], asking)
 
     @property
     def unfinished(self) -> Array:
@@ -125,23 +129,24 @@ class _Contest:
     def _least_loss(self) -> Array:
         return np.array([candidate.loss for candidate in self.candidates]).min(axis=0)
 
-    def _promised(self, rung: Rung) -> float:
-        """Return how often a rung promises to halve the least loss, on average where unfinished.
+    def _promised(self, rung: Rung) -> Array:
+        """Return how often a rung promises to halve the least loss of each quantity.
 
         It is taken to repeat the average of the last two steps below it, since on a symmetric
-        target only every other degree helps.
+        target only every other degree helps. A quantity that skipped one of those gets NaN.
         """
         losses = {p.label: c.loss for p, c in zip(self.plans, self.candidates, strict=True)}
         labels = [estimator.label for estimator in (PLAIN, *rung.below)]
         if labels[-1] not in losses:
-            return 0.0
+            return np.zeros(len(self._least_loss))
         logs = np.log2([losses[label] for label in labels if label in losses][-3:])
-        expected = logs[-1] + np.diff(logs, axis=0).mean(axis=0)
-        return float(np.maximum(np.log2(self._least_loss) - expected, 0)[self.unfinished].mean())
+        logs[np.isinf(logs)] = np.nan
+        return np.asarray(np.log2(self._least_loss) - logs[-1] - np.diff(logs, axis=0).mean(axis=0))
 
-    def outcome(self) -> Choice:
+    def outcome(self) -> CheckContext:
         """Average the candidates that are close to the best."""
         shares = shares_of(self.candidates)
-        served = {i: np.flatnonzero(shares[i]) for i in self.fits}
+        served = {i: np.flatnonzero(shares[i]) for i in self.fits if shares[i].any()}
         fits = [evolve(self.fits[i], quantities=j, shares=shares[i, j]) for i, j in served.items()]
-        return Choice(fits, average(self.candidates, shares), [p.controls for p in self.plans])
+        rivals = [plan.controls for plan in self.plans]
+        return CheckContext(self.fits[0].groups, fits, average(self.candidates, shares), rivals)

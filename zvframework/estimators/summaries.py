@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,20 @@ from zvframework.estimators.automatic import LESS_WORK, estimate_by
 from zvframework.estimators.estimator import Estimator, subsample
 from zvframework.estimators.events import with_event_intervals
 from zvframework.estimators.result import Result, jackknives
+from zvframework.functionals.integrands import integrand
+from zvframework.functionals.moments import Powers
 from zvframework.interop.runs import as_draws
 
 _COPIES = 7  # of the products on the subsample: the peak memory was 5 in 200 dimensions
 
 
 def variance(
-    draws: Draws, f: Any = None, *, estimator: Estimator | None = None, check: bool = True
+    draws: Draws,
+    f: Any = None,
+    *,
+    estimator: Estimator | None = None,
+    check: bool = True,
+    candidates: Iterable[Estimator] | None = None,
 ) -> Result:
     """Estimate the variance of each quantity under the target.
 
@@ -39,6 +47,8 @@ def variance(
         By default `zv.estimate` chooses the controls.
     check : bool
         Whether to test that the controls are valid and the error bars can be trusted.
+    candidates : iterable of Estimator, optional
+        Among which to choose, as for `zv.estimate`, if there is no `estimator`.
 
     Returns
     -------
@@ -52,11 +62,16 @@ def variance(
     >>> zv.variance(zv.Draws(x, gradient=-x / 4)).mean.round(9)
     array([4.])
     """
-    return _second_moments(draws, f, estimator, check, "variance")
+    return _second_moments(draws, f, estimate_by(estimator, candidates), check, "variance")
 
 
 def std(
-    draws: Draws, f: Any = None, *, estimator: Estimator | None = None, check: bool = True
+    draws: Draws,
+    f: Any = None,
+    *,
+    estimator: Estimator | None = None,
+    check: bool = True,
+    candidates: Iterable[Estimator] | None = None,
 ) -> Result:
     """Estimate the standard deviation of each quantity.
 
@@ -69,16 +84,23 @@ def std(
         By default `zv.estimate` chooses the controls.
     check : bool
         Whether to test that the controls are valid and the error bars can be trusted.
+    candidates : iterable of Estimator, optional
+        Among which to choose, as for `zv.estimate`, if there is no `estimator`.
 
     Returns
     -------
     Result
     """
-    return _second_moments(draws, f, estimator, check, "std")
+    return _second_moments(draws, f, estimate_by(estimator, candidates), check, "std")
 
 
 def covariance(
-    draws: Draws, f: Any = None, *, estimator: Estimator | None = None, check: bool = True
+    draws: Draws,
+    f: Any = None,
+    *,
+    estimator: Estimator | None = None,
+    check: bool = True,
+    candidates: Iterable[Estimator] | None = None,
 ) -> Result:
     """Estimate the covariance matrix of the m quantities, as ``result.mean.reshape(m, m)``.
 
@@ -94,16 +116,23 @@ def covariance(
         By default `zv.estimate` chooses the controls.
     check : bool
         Whether to test that the controls are valid and the error bars can be trusted.
+    candidates : iterable of Estimator, optional
+        Among which to choose, as for `zv.estimate`, if there is no `estimator`.
 
     Returns
     -------
     Result
     """
-    return _second_moments(draws, f, estimator, check, "covariance")
+    return _second_moments(draws, f, estimate_by(estimator, candidates), check, "covariance")
 
 
 def probability(
-    draws: Draws, event: Any, *, estimator: Estimator | None = None, check: bool = True
+    draws: Draws,
+    event: Any,
+    *,
+    estimator: Estimator | None = None,
+    check: bool = True,
+    candidates: Iterable[Estimator] | None = None,
 ) -> Result:
     """Estimate the probability of events, with estimates and intervals within [0, 1].
 
@@ -119,6 +148,8 @@ def probability(
         By default `zv.estimate` chooses the controls.
     check : bool
         Whether to test that the controls are valid and the error bars can be trusted.
+    candidates : iterable of Estimator, optional
+        Among which to choose, as for `zv.estimate`, if there is no `estimator`.
 
     Returns
     -------
@@ -134,10 +165,11 @@ def probability(
     True
     """
     draws = as_draws(draws)
-    sample, quantities = subsample(draws), Quantities.of(event, draws)
-    if not np.isin(quantities.evaluate(sample), (0, 1)).all():
+    sample = subsample(draws, event)
+    quantities = sample.quantities
+    if not np.isin(sample.f, (0, 1)).all():
         raise InputError("An event must be true or false, such as lambda x: x[:, 0] > 0.")
-    result = estimate_by(estimator)(draws, quantities, check=check)
+    result = estimate_by(estimator, candidates)(draws, quantities, check=check)
     result = with_event_intervals(result, draws, np.ones(len(result.names), dtype=bool))
     unseen = np.isin(result.plain_mean, (0, 1))
     if not np.any(unseen):
@@ -166,10 +198,10 @@ class _Products(Derived):
 
 @explained_shortage(LESS_WORK)
 def _second_moments(
-    draws: Draws, f: Any, estimator: Estimator | None, check: bool, kind: str
+    draws: Draws, f: Any, estimate: Callable[..., Result], check: bool, kind: str
 ) -> Result:
-    draws = as_draws(draws)
-    sample, quantities = subsample(draws), Quantities.of(f, draws)
+    sample = subsample(draws, f)
+    draws, quantities = sample.draws, sample.quantities
     names, labels, m = quantities.names, quantities.labels, len(quantities.names)
     if kind == "covariance":
         require_memory(
@@ -180,9 +212,12 @@ def _second_moments(
     centre, unit = quantities.scale(sample)
     left, right = np.triu_indices(m) if kind == "covariance" else (np.arange(m),) * 2
     pairs = [f"({labels[i]})·({labels[j]})" for i, j in zip(left, right, strict=True)]
-    products = _Products(quantities, centre, unit, left, right)
-    moments = Quantities((products,), dict.fromkeys([*labels, *pairs], ()))
-    result = estimate_by(estimator)(draws, moments, check=check)
+    if kind == "covariance":
+        products = _Products(quantities, centre, unit, left, right)
+        moments = Quantities((products,), dict.fromkeys([*labels, *pairs], ()))
+    else:
+        moments = integrand(Powers(2, centre, unit), quantities, [*labels, *pairs])
+    result = estimate(draws, moments, check=check)
 
     def central(means: Array) -> Array:
         return means[m:] - means[left] * means[right]

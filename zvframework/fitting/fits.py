@@ -25,11 +25,15 @@ _SAME = 1e-13  # the relative difference between them that rounding explains
 
 @frozen(eq=False)
 class Plan:
-    """An estimator's controls and rule, adapted to the draws and ready to be fitted."""
+    """An estimator's controls and rule, adapted to the draws and ready to be fitted.
+
+    An `integrand` takes the place of the quantities: it is they, plus a control of their own.
+    """
 
     label: str
     controls: Controls
     rule: Rule
+    integrand: Quantities | None = None
 
     def fit(self, groups: Groups) -> AppliedFit:
         """Choose the coefficients of every quantity, given the moments of the controls."""
@@ -100,8 +104,10 @@ def leading_labels(fits: Sequence[AppliedFit]) -> tuple[str, ...]:
     return tuple(fits[i].label for i in (shares >= 0.999 * shares.max(axis=0)).argmax(axis=0))
 
 
-def centred_correction(fits: Sequence[AppliedFit], block: Block, columns: Array) -> Array:
-    """Return (u − ū)ᵀθ on a block for some quantities, summed over the `fits` by their shares.
+def centred_correction(
+    fits: Sequence[AppliedFit], plain: Groups, block: Block, columns: Array
+) -> Array:
+    """Return what the `fits` add to some of the `plain` quantities on a block, less its mean.
 
     It is in the unit of the moments. Fits that shared a pass over the draws share one here too.
     """
@@ -109,6 +115,10 @@ def centred_correction(fits: Sequence[AppliedFit], block: Block, columns: Array)
     for applied in sorted(fits, key=lambda applied: -applied.groups.controls.size):
         groups = applied.groups
         theta = applied.fit.coefficients[:, columns] * applied.all_shares[columns]
+        if groups.quantities is not plain.quantities:
+            own = groups.f(block, columns) - plain.f(block, columns)
+            own -= (groups.total.mean_f - plain.total.mean_f)[columns]
+            total += own * applied.all_shares[columns]
         if theta.any():
             if (host := groups.host or groups.controls) not in evaluated:
                 evaluated[host] = groups.u(block)
@@ -141,7 +151,8 @@ def fit_plans(
     for plan, host in zip(plans, _hosts(plans, sample, nested), strict=True):
         if host not in passes:
             earlier = like or next(iter(passes.values()), None)
-            passes[host] = accumulate(host.controls, host.rule, quantities, sample, edges, earlier)
+            averaged = host.integrand or quantities
+            passes[host] = accumulate(host.controls, host.rule, averaged, sample, edges, earlier)
         yield plan.fit(passes[host] if host is plan else passes[host].narrowed(plan.controls))
 
 
@@ -152,12 +163,13 @@ def _hosts(plans: Sequence[Plan], sample: Block, nested: bool) -> list[Plan]:
     few = Block.subsample(sample.draws, _PROBE_ROWS)
     values = {plan: plan.controls.evaluate(few) for plan in plans}
     by_size = sorted(plans, key=lambda plan: -plan.controls.size)
-    return [
-        plan
-        if overrides(plan.rule, Rule, "instruments")
-        else next(p for p in by_size if p is plan or _starts_with(values[p], values[plan], nested))
-        for plan in plans
-    ]
+
+    def holds(host: Plan, plan: Plan) -> bool:
+        if host.integrand is not plan.integrand or overrides(plan.rule, Rule, "instruments"):
+            return False
+        return _starts_with(values[host], values[plan], nested)
+
+    return [next(p for p in by_size if p is plan or holds(p, plan)) for plan in plans]
 
 
 def _starts_with(outer: Array, inner: Array, nested: bool) -> bool:

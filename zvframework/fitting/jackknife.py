@@ -78,11 +78,12 @@ def plain_estimate(groups: Groups) -> Jackknife:
     """Return the plain mean, with the error that it would have without variance reduction."""
     total, unit, draws = groups.total, groups.f_unit, groups.sample.draws
     mean = groups.f_centre + unit * total.mean_f
-    plain = Jackknife.of(mean, unit * groups.batches.means_without()[1], 2 * EPS * np.abs(mean))
+    floor = np.maximum(2 * EPS * np.abs(mean), groups.quantities.least_error)
+    plain = Jackknife.of(mean, unit * groups.batches.means_without()[1], floor)
     if draws.design.serial or (draws.log_weights is not None and not draws.design.coupled):
         return plain
     independent = unit * np.sqrt(total.var_f / (groups.size - 1))
-    return plain.with_se(np.maximum(independent, 2 * EPS * np.abs(mean)))
+    return plain.with_se(np.maximum(independent, floor))
 
 
 def controlled_estimate(groups: Groups, fit: Fit, refitted: Array | None = None) -> Jackknife:
@@ -98,6 +99,7 @@ def controlled_estimate(groups: Groups, fit: Fit, refitted: Array | None = None)
         refitted = fit.refitted(mean_u[:, None])[:, 0]
     mean = groups.f_centre + unit * (total.mean_f + total.mean_u @ fit.coefficients)
     floor = np.maximum(2 * EPS * np.abs(mean), unit * _resolution(groups, fit.coefficients))
+    floor = np.maximum(floor, groups.quantities.least_error)
     if groups.sample.draws.design.coupled:
         floor = np.maximum(floor, unit * _coupled_resolution(groups))
     estimate = Jackknife.of(mean, unit * (mean_f + refitted), floor)

@@ -39,7 +39,8 @@ class Candidate:
         The loss on each group, of the fit without it.
     loss : array, shape (m,)
         The cross-validated error times the jackknife's. The first overrates a fit where the draws
-        miss the tails, and the second where they reach them.
+        miss the tails, and the second where they reach them. It is infinite for a quantity that
+        did not ask for this fit.
     """
 
     size: int
@@ -122,6 +123,7 @@ def average(candidates: Sequence[Candidate], shares: Array) -> Jackknife:
         se[used] += (shares[i] * own)[used]
         deviations[:, used] += (shares[i] * estimates[i].deviations)[:, used]
     finer = (sizes[:, None] >= sizes[first]) & (errors < _NEARLY_AS_PRECISE * se) & (first > 0)
+    finer &= np.isfinite(losses)
     se = np.maximum(se, np.where(finer, np.abs(means - mean), 0.0).max(axis=0) / _REACH)
     # Where an error is that of rounding, the deviations say nothing and are not stretched.
     floors = np.where(shares > 0, errors * [e.floored for e in estimates], 0.0).max(axis=0)

@@ -1,0 +1,7 @@
+"""Conditional laws, which give each quantity a control of its own for any function of it."""
+
+from zvframework.laws.base import ConditionalLaw
+from zvframework.laws.gaussian_locals import GaussianLocals
+from zvframework.laws.tabulated import TabulatedMarginal
+
+__all__ = ["ConditionalLaw", "GaussianLocals", "TabulatedMarginal"]

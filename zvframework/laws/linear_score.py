@@ -8,6 +8,7 @@ With u = A(h)ξ, the locals' score is taken as
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from attrs import frozen
@@ -81,6 +82,8 @@ class Conditional:
 
     Attributes
     ----------
+    locals : array, shape (n, locals)
+        ξ.
     scales : array
         A.
     covariance : array, shape (n, locals, locals)
@@ -91,11 +94,38 @@ class Conditional:
         ρ, whose mean given the hubs is the score of their marginal density.
     """
 
+    locals: Array
     scales: Array
     covariance: Array
     mean: Array
     step: Array
     marginal_score: Array
+
+    @property
+    def misfit(self) -> Array:
+        """The mean square of step − (μ − ξ) in conditional standard deviations, shape (n,)."""
+        error = self.step - self.mean + self.locals
+        return np.asarray(np.mean(error**2 / matrices.diagonal(self.covariance), axis=1))
+
+    @cached_property
+    def effects_covariance(self) -> Array:
+        """AΣAᵀ."""
+        return _congruent(self.covariance.copy(), transposed(self.scales))
+
+    def of_combinations(self, loadings: Array, *, centred: bool) -> Array:
+        """Return aᵀξ, aᵀμ, aᵀstep and aᵀΣa for each column a of `loadings`, shape (4, n, columns).
+
+        With `centred`, these are combinations of u = Aξ.
+        """
+        vectors = [self.locals, self.mean, self.step]
+        linear = np.array([applied(self.scales, v) for v in vectors] if centred else vectors)
+        covariance = self.effects_covariance if centred else self.covariance
+        variance = matrices.diagonal(covariance) @ loadings**2
+        if len(several := np.flatnonzero(np.count_nonzero(loadings, axis=0) > 1)):
+            spread = covariance.reshape(-1, len(loadings)) @ loadings[:, several]
+            spread = spread.reshape(len(covariance), len(loadings), -1)
+            variance[:, several] = np.einsum("nlm,lm->nm", spread, loadings[:, several])
+        return np.concatenate([linear @ loadings, variance[None]])
 
 
 @frozen(eq=False)
@@ -161,22 +191,25 @@ class LinearScore:
         mean, step = (np.stack([shift, score[:, structure.locals]], 1) @ covariance).swapaxes(0, 1)
 
         # ρₖ = sₖ + stepᵀ(∂ₖb − ∂ₖP·midpoint) − tr(Σ∂ₖP)/2, first through w and c, then through A.
+        rho = score[:, structure.hubs]
+        law = Conditional(xi, scales, covariance, mean, step, rho)
         midpoint, moved = (mean + xi) / 2, applied(scales, step)
         forces = parts - applied(scales, midpoint) @ self.precisions
         by_weight = np.einsum("nl,tnl->nt", moved, forces)
         if count > 1:
-            spread = _congruent(covariance.copy(), transposed(scales))
-            by_weight -= spread.reshape(len(x), -1) @ flat.T / 2
-        rho = score[:, structure.hubs] + (weights * by_weight) @ structure.exponents
+            by_weight -= law.effects_covariance.reshape(len(x), -1) @ flat.T / 2
+        rho += (weights * by_weight) @ structure.exponents
         rho += np.einsum("nt,tnh->nh", weights, moved @ self.shifts[:, 1:].swapaxes(1, 2))
         pull = applied(transposed(scales), np.einsum("nt,tnl->nl", weights, forces))
-        push = applied(transposed(scales), np.einsum("nt,tnl->nl", weights, moved @ self.precisions))
+        push = applied(
+            transposed(scales), np.einsum("nt,tnl->nl", weights, moved @ self.precisions)
+        )
         for factor, g in zip(structure.factors, generators, strict=True):
             change = (applied(g, step) * pull - applied(g, midpoint) * push).sum(axis=1)
             change -= matrices.diagonal(g).sum(axis=1)
             change += matrices.trace_of_product(covariance, product(structure.prior[None], g))
             rho[:, structure.hubs.searchsorted(factor.hub)] += change
-        return Conditional(scales, covariance, mean, step, rho)
+        return law
 
 
 def _without_each_fold(

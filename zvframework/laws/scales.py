@@ -92,7 +92,9 @@ def _left_by_others(columns: Array, responses: Array) -> Array:
     coefficients = inverse @ (columns.T @ responses)
     for j in range(d):
         own = slice(j, None, d)
-        coefficients[:, j] -= inverse[:, own] @ solve_normal(inverse[own, own], coefficients[own, j])
+        coefficients[:, j] -= inverse[:, own] @ solve_normal(
+            inverse[own, own], coefficients[own, j]
+        )
     return responses - columns @ coefficients
 
 
@@ -136,7 +138,9 @@ class _Identity:
         pattern = np.diag(informed)
         for factor in factors:  # later factors keep the blocks of the earlier ones
             pattern[factor.rows, factor.columns] = True
-            pattern = pattern @ pattern if factor.rows.tolist() != factor.columns.tolist() else pattern
+            pattern = (
+                pattern @ pattern if factor.rows.tolist() != factor.columns.tolist() else pattern
+            )
         entries = np.array(np.nonzero(pattern & informed & informed[:, None]))
         return cls(x, score, effects, force, known, np.flatnonzero(informed), entries)
 

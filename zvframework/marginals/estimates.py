@@ -2,41 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve
 
 from zvframework._utils.arrays import Array, as_float
 from zvframework._utils.cores import blas_threads
-from zvframework._utils.names import VariableAxes, element_labels
-from zvframework._utils.progress import progress_bar
-from zvframework.diagnostics.convergence import stuck_chains
-from zvframework.diagnostics.inspection import inspect_draws
-from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
-from zvframework.draws.quantities import Derived, Quantities
-from zvframework.errors import InputError, listed, warn
-from zvframework.estimators.estimator import average, subsample
+from zvframework.errors import InputError
+from zvframework.estimators.estimator import Estimator
 from zvframework.estimators.result import Result
-from zvframework.fitting.jackknife import Jackknife
-from zvframework.interop.runs import as_draws
-from zvframework.marginals.marginal import FEWEST_BEYOND, Answer, Marginal, marginals
-
-_CONFLICT = (
-    "The controls for {} moved the distribution further than chance explains, so the plain answer "
-    "is reported. Check the gradient and the bounds, and run the chains longer."
-)
+from zvframework.marginals.checked import Marginals
 
 
 @blas_threads(many=False)
-def quantile(draws: Draws, q: Any, f: Any = None, *, check: bool = True) -> Result:
+def quantile(
+    draws: Draws,
+    q: Any,
+    f: Any = None,
+    *,
+    check: bool = True,
+    candidates: Iterable[Estimator] | None = None,
+) -> Result:
     """Estimate quantiles of each quantity, such as the ends of a credible interval.
 
     A quantile solves F̂(t) = q for the controlled distribution function of `cdf`. The estimates
-    rise with q and lie within the range of the draws. Discrete quantities, weighted draws and
-    draws without a gradient get the sample quantile.
+    rise with q and lie within the range of the draws. Discrete quantities, weighted draws, and
+    draws with neither a gradient nor a kernel get the sample quantile.
 
     Parameters
     ----------
@@ -47,6 +41,9 @@ def quantile(draws: Draws, q: Any, f: Any = None, *, check: bool = True) -> Resu
         The m quantities, as for `zv.estimate`.
     check : bool
         Whether to test that the controls are valid and the error bars can be trusted.
+    candidates : iterable of Estimator, optional
+        Among which to choose, as for `zv.estimate`. By default those with the laws
+        `GaussianLocals` and `TabulatedMarginal`, and `ReversibleKernel` if there is a kernel.
 
     Returns
     -------
@@ -67,16 +64,22 @@ def quantile(draws: Draws, q: Any, f: Any = None, *, check: bool = True) -> Resu
     array([ 6.08, 13.92])
     """
     levels = as_levels(q, "q")
-    survey = Survey.of(draws, f, check)
-    return survey.quantiles(levels, survey.marginals())
+    return Marginals.of(draws, f, check, candidates).quantiles(levels)
 
 
 @blas_threads(many=False)
-def cdf(draws: Draws, thresholds: Any, f: Any = None, *, check: bool = True) -> Result:
+def cdf(
+    draws: Draws,
+    thresholds: Any,
+    f: Any = None,
+    *,
+    check: bool = True,
+    candidates: Iterable[Estimator] | None = None,
+) -> Result:
     """Estimate P(f ≤ t) for each quantity f and each threshold t.
 
-    The control is that of a vector field with a kink where f = t, whose divergence cancels the
-    step of the indicator. The estimates rise with t and lie within [0, 1].
+    A law gives each step the control of a vector field with a kink where f = t, whose divergence
+    cancels the step. The estimates rise with t and lie within [0, 1].
 
     Parameters
     ----------
@@ -87,6 +90,9 @@ def cdf(draws: Draws, thresholds: Any, f: Any = None, *, check: bool = True) -> 
         The m quantities, as for `zv.estimate`.
     check : bool
         Whether to test that the controls are valid and the error bars can be trusted.
+    candidates : iterable of Estimator, optional
+        Among which to choose, as for `zv.estimate`. By default those with the laws
+        `GaussianLocals` and `TabulatedMarginal`, and `ReversibleKernel` if there is a kernel.
 
     Returns
     -------
@@ -100,23 +106,20 @@ def cdf(draws: Draws, thresholds: Any, f: Any = None, *, check: bool = True) -> 
     >>> zv.cdf(zv.Draws(x, gradient=-x), [-1, 2]).mean.round(4)
     array([0.1587, 0.9772])
     """
-    survey = Survey.of(draws, f, check)
-
-    def doubt(marginal: Marginal, at: Array, _: Answer) -> Array:
-        unseen = (marginal.empirical.beyond(at) == 0) & np.isfinite(at)
-        return unseen & (not marginal.empirical.constant)
-
-    message = (
-        "No draw lies beyond the threshold of {}, so the error is only a bound. Take more draws, "
-        "or use zv.Importance."
-    )
-    points = _as_points(thresholds, "thresholds", len(survey.quantities.names))
-    result = survey.tabulate("threshold", points, survey.marginals(), Marginal.cdf, doubt, message)
-    return evolve(result, limits=(0.0, 1.0))
+    marginals = Marginals.of(draws, f, check, candidates)
+    points = _as_points(thresholds, "thresholds", len(marginals.quantities.names))
+    return evolve(marginals.probabilities(points), limits=(0.0, 1.0))
 
 
 @blas_threads(many=False)
-def density(draws: Draws, points: Any, f: Any = None, *, check: bool = True) -> Result:
+def density(
+    draws: Draws,
+    points: Any,
+    f: Any = None,
+    *,
+    check: bool = True,
+    candidates: Iterable[Estimator] | None = None,
+) -> Result:
     """Estimate the marginal density of each quantity.
 
     It is the derivative of the controlled distribution function of `cdf`, and needs no bandwidth.
@@ -131,6 +134,9 @@ def density(draws: Draws, points: Any, f: Any = None, *, check: bool = True) -> 
         The m quantities, as for `zv.estimate`. A discrete one has no density, and is flagged.
     check : bool
         Whether to test that the controls are valid and the error bars can be trusted.
+    candidates : iterable of Estimator, optional
+        Among which to choose, as for `zv.estimate`. By default those with the laws
+        `GaussianLocals` and `TabulatedMarginal`, and `ReversibleKernel` if there is a kernel.
 
     Returns
     -------
@@ -144,132 +150,8 @@ def density(draws: Draws, points: Any, f: Any = None, *, check: bool = True) -> 
     >>> zv.density(zv.Draws(x, gradient=-x), [0, 1]).mean.round(4)
     array([0.3989, 0.242 ])
     """
-    survey = Survey.of(draws, f, check)
-    table = _as_points(points, "points", len(survey.quantities.names))
-    return survey.densities(table, survey.marginals())
-
-
-@frozen(eq=False)
-class Survey:
-    """Draws and quantities after their checks.
-
-    Attributes
-    ----------
-    draws : Draws
-        With only what stays valid.
-    quantities : Quantities
-    flags : tuple of str
-        The warnings that have been issued.
-    doubtful : bool
-        Whether the controls may be biased, so that they are not used.
-    check : bool
-    """
-
-    draws: Draws
-    quantities: Quantities
-    flags: tuple[str, ...]
-    doubtful: bool
-    check: bool
-
-    @classmethod
-    def of(cls, draws: Any, f: Any, check: bool, issued: Sequence[str] | None = None) -> Survey:
-        """Interpret the arguments of an estimate, check the draws, and issue any warnings.
-
-        `issued` holds the flags of an estimate of the means, if that has judged the chains already.
-        """
-        draws = as_draws(draws)
-        sample, quantities = subsample(draws), Quantities.of(f, draws)
-        quantities.scale(sample)  # it locates a NaN
-        if not check:
-            return cls(draws, quantities, quantities.flags, False, check)
-        found = inspect_draws(draws)
-        if issued is None:
-            # Heavy tails do a quantile no harm, so the chains are judged on bounded versions of f.
-            limits = np.quantile(quantities.evaluate(sample), [0.05, 0.95], axis=0)
-            bounded = evolve(quantities, sources=(_Bounded(quantities, limits),))
-            issued = average(found.draws, bounded).flags
-        new = [flag for flag in found.flags if flag not in issued]
-        for flag in new:
-            warn(flag)
-        doubtful = found.doubtful or (draws.design.serial and stuck_chains(sample) is not None)
-        return cls(found.draws, quantities, (*issued, *new), doubtful, check)
-
-    def marginals(self) -> Iterator[Marginal]:
-        """Yield the distribution of each quantity."""
-        return marginals(self.draws, self.quantities, plain=self.doubtful)
-
-    def quantiles(self, levels: Array, each: Iterator[Marginal]) -> Result:
-        """Return the result of `quantile`."""
-
-        def doubt(marginal: Marginal, at: Array, answer: Answer) -> Array:
-            empirical = marginal.empirical
-            expected = np.minimum(at, 1 - at) * len(empirical.values)
-            beyond = expected if empirical.weights is None else empirical.beyond(answer.plain.mean)
-            return np.asarray((beyond < FEWEST_BEYOND) & (not empirical.constant))
-
-        message = (
-            f"Fewer than {FEWEST_BEYOND} draws lie beyond the level of {{}}, so the estimate and "
-            "its error are unreliable. Take more draws, or ask for a level further from 0 and 1."
-        )
-        return self.tabulate("quantile", levels, each, Marginal.quantile, doubt, message)
-
-    def densities(self, points: Array, each: Iterator[Marginal]) -> Result:
-        """Return the result of `density`."""
-
-        def doubt(marginal: Marginal, at: Array, _: Answer) -> Array:
-            return (np.arange(len(at)) == 0) & marginal.empirical.discrete
-
-        message = (
-            "There is no density for {}, where some values occur again and again, so the estimate "
-            "only smooths them. Use zv.cdf for their probabilities."
-        )
-        result = self.tabulate("point", points, each, Marginal.density, doubt, message)
-        return evolve(result, limits=(0.0, np.inf))
-
-    def tabulate(
-        self,
-        axis: str,
-        points: Array,
-        each: Iterator[Marginal],
-        ask: Callable[[Marginal, Array], Answer],
-        doubt: Callable[[Marginal, Array, Answer], Array] = lambda _, at, __: np.zeros(
-            len(at), bool
-        ),
-        message: str = "{}",
-    ) -> Result:
-        """Ask each marginal at its points, and warn with `message` of those in `doubt`."""
-        quantities, count = self.quantities, points.shape[-1]
-        table = np.broadcast_to(points, (len(quantities.names), count))
-        answers, choice, doubts, conflicts = [], [], [], []
-        with progress_bar(len(table), None, "quantity") as advance:
-            for label, at, marginal in zip(quantities.labels, table, each, strict=True):
-                answers.append(answer := ask(marginal, at))
-                choice += [marginal.choice if used else "none" for used in answer.controlled]
-                doubts.append(doubt(marginal, at, answer))
-                conflicts += [label] * marginal.conflicts
-                advance(1)
-        shapes = {name: (*shape, count) for name, shape in quantities.shapes.items()}
-        labels = tuple(
-            _extended(label, f"{point:.10g}")
-            for label, at in zip(quantities.labels, table, strict=True)
-            for point in at
-        )
-        doubted = np.array(labels)[np.concatenate(doubts)].tolist()
-        found = [(_CONFLICT, conflicts), (message, doubted)]
-        flags = [text.format(listed(names)) for text, names in found if names]
-        for flag in flags if self.check else ():
-            warn(flag)
-        return Result(
-            element_labels(shapes, {}),
-            shapes,
-            tuple(choice),
-            (),
-            (*self.flags, *flags),
-            _joined([answer.found for answer in answers]),
-            _joined([answer.plain for answer in answers]),
-            labels=labels,
-            axes=_with_axis(quantities, axis, points),
-        )
+    marginals = Marginals.of(draws, f, check, candidates)
+    return marginals.densities(_as_points(points, "points", len(marginals.quantities.names)))
 
 
 def as_levels(q: Any, what: str) -> Array:
@@ -291,39 +173,3 @@ def _as_points(given: Any, what: str, quantities: int) -> Array:
             f"with a row for each quantity, and hold no NaN. It has shape {points.shape}."
         )
     return points
-
-
-def _extended(label: str, last: str) -> str:
-    """Add a last subscript: ``a[north]`` becomes ``a[north, 0.05]``."""
-    return f"{label[:-1]}, {last}]" if label.endswith("]") else f"{label}[{last}]"
-
-
-def _with_axis(quantities: Quantities, axis: str, points: Array) -> VariableAxes:
-    """Return the axes of the variables, followed by that of the levels or points."""
-    count = points.shape[-1]
-    shared = points.ndim == 1 and len(np.unique(points)) == count
-    last = tuple(points.tolist()) if shared else tuple(range(count))
-    axes = {}
-    for name, shape in quantities.shapes.items():
-        positional = {f"{name}_dim_{i}": tuple(range(size)) for i, size in enumerate(shape)}
-        own = dict(quantities.axes.get(name) or positional)
-        axes[name] = own | {axis + "_" * (axis in own): last}
-    return axes
-
-
-def _joined(parts: Sequence[Jackknife]) -> Jackknife:
-    return Jackknife(
-        np.concatenate([part.mean for part in parts]),
-        np.concatenate([part.se for part in parts]),
-        np.hstack([part.deviations for part in parts]),
-    )
-
-
-@frozen(eq=False)
-class _Bounded(Derived):
-    """The quantities, cut off at a lower and an upper limit."""
-
-    limits: Array
-
-    def evaluate(self, block: Block) -> Array:
-        return self.quantities.evaluate(block).clip(*self.limits)

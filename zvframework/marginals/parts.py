@@ -6,20 +6,21 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array, as_count, as_float
 from zvframework._utils.options import with_state
 from zvframework.coordinates.base import CoordinateMap
 from zvframework.draws.block import Block
+from zvframework.draws.quantities import Quantities
 from zvframework.errors import InputError
-from zvframework.marginals.flows import FEWEST_DRAWS, CoordinateScore, Flows
-from zvframework.marginals.grid import Grid, to_nodes
-from zvframework.marginals.reference import Reference
+from zvframework.functionals.steps import mills_ratios
+from zvframework.laws.normal_scores import NormalScores
+from zvframework.laws.standard import rows_to_fit
+from zvframework.laws.tabulated import TabulatedMarginal
 from zvframework.trials.base import TrialFunction
 
-_ROWS = 8192  # to which a reference density is fitted
-_GROUPS = 8  # of them, for its noise
+_FEWEST_DRAWS = 16  # as many as the functions on which a score is regressed
 
 
 def _as_coordinate(value: Any) -> int:
@@ -41,7 +42,7 @@ class MarginalScore(CoordinateMap):
     For any vector field v that moves y at unit speed, u = ∇·v + v·s has the mean
     E[u | y] = d log p(y)/dy. So (y, u) serve as the draws and gradients of a problem in one
     dimension, for any gradient operator. `adapt` fits the field that leaves the least noise in u.
-    The jackknife does not refit that field; `zv.quantile` and `zv.cdf` cross-fit it.
+    The jackknife does not refit that field; `TabulatedMarginal` cross-fits it.
 
     Parameters
     ----------
@@ -59,24 +60,27 @@ class MarginalScore(CoordinateMap):
     """
 
     coordinate: int = field(default=0, converter=_as_coordinate)
-    _score: CoordinateScore | None = field(default=None, init=False)
+    _law: TabulatedMarginal | None = field(default=None, init=False)
 
     def adapt(self, sample: Any) -> MarginalScore:
         _require_coordinate(self.coordinate, sample)
-        flows = Flows.of(sample)
-        score = None if flows is None else flows.score_of(self.coordinate)
-        if score is None:
+
+        def coordinate(x: Array) -> Array:
+            return np.asarray(sample.chart.points(x)[:, self.coordinate])
+
+        law = TabulatedMarginal().adapt(evolve(sample, quantities=Quantities((coordinate,), {})))
+        if law.links(1)[0] is None:
             raise InputError(
-                f"A marginal score is learned from at least {FEWEST_DRAWS} different draws, with "
-                "finite gradients. Take more draws, or leave out zv.MarginalScore."
+                "A marginal score is learned from a coordinate that moves, and from finite "
+                "gradients. Take more draws, or leave out zv.MarginalScore."
             )
-        return with_state(self, _score=score)
+        return with_state(self, _law=law)
 
     def transform(self, x: Array, score: Array) -> tuple[Array, Array]:
         """Return the coordinate of `x`, and its marginal score from `score`; each is (n, 1)."""
-        if self._score is None:
+        if self._law is None:
             raise _unadapted(self)
-        return self.points(x), self._score.at(x, score)[:, None]
+        return self.points(x), self._law.score_of_coordinate(x, score)[:, None]
 
     def points(self, x: Array) -> Array:
         return x[:, [self.coordinate]]
@@ -122,26 +126,16 @@ class KinkedField(TrialFunction):
 
     thresholds: tuple[float, ...] = field(converter=_as_thresholds)
     coordinate: int = field(default=0, converter=_as_coordinate)
-    _grid: Grid | None = field(default=None, init=False)
-    _ratios: Any = field(default=None, init=False)  # a spline through F/p and (1 − F)/p, in z
+    _shape: NormalScores | None = field(default=None, init=False)
+    _range: Any = field(default=None, init=False)
 
     def adapt(self, sample: Block) -> KinkedField:
-        from scipy.interpolate import CubicHermiteSpline
-
         _require_coordinate(self.coordinate, sample)
-        rows = sample.at(Block.subsample(sample.draws, _ROWS).rows)
-        y, score = rows.x[:, self.coordinate], rows.gradient[:, self.coordinate]
-        if len(np.unique(y)) < 2 * _GROUPS:
-            raise InputError(f"KinkedField needs at least {2 * _GROUPS} different draws.")
-        grid = Grid.of(y)
-        binned = grid.bin(y, np.arange(len(y)) * _GROUPS // len(y))
-        fit = Reference.of(grid, binned, score * grid.scale, 1 / len(y))
-        below = to_nodes(np.zeros(len(grid.widths)), fit.mass[0].cumsum())
-        above = to_nodes(fit.mass[0, ::-1].cumsum()[::-1], np.zeros(len(grid.widths)))
-        below[0], above[-1] = fit.tails[0]
-        ratios = np.column_stack([below, above]) / fit.density[0, :, None]
-        slopes = [1, -1] - fit.score[0, :, None] * ratios
-        return with_state(self, _grid=grid, _ratios=CubicHermiteSpline(grid.nodes, ratios, slopes))
+        rows = rows_to_fit(sample)
+        y, score = rows.x[:, [self.coordinate]], rows.gradient[:, [self.coordinate]]
+        if len(np.unique(y)) < _FEWEST_DRAWS:
+            raise InputError(f"KinkedField needs at least {_FEWEST_DRAWS} different draws.")
+        return with_state(self, _shape=NormalScores.fit(y, score), _range=(y.min(), y.max()))
 
     def value(self, x: Array) -> Array:
         return self._functions(x)[0]
@@ -164,20 +158,22 @@ class KinkedField(TrialFunction):
 
     def _functions(self, x: Array) -> tuple[Array, Array]:
         """Return the functions, and their derivatives in the coordinate."""
-        if (grid := self._grid) is None:
+        if (shape := self._shape) is None:
             raise _unadapted(self)
-        ends = grid.nodes[[0, -1]]
-        z = (x[:, [self.coordinate]] - grid.centre) / grid.scale
-        at = ((np.array(self.thresholds) - grid.centre) / grid.scale).clip(*ends)
+
+        def ratios(y: Array) -> tuple[Array, Array]:
+            """Return F/p and (1 − F)/p, shape (2, n, 1), and their derivatives."""
+            score, slope, bend = shape.at(y, 2)
+            ratio = np.array(mills_ratios(score)) / slope
+            return ratio, [[[1]], [[-1]]] + ratio * (score * slope - bend)
+
+        y, at = x[:, [self.coordinate]], np.clip(self.thresholds, *self._range)
         # Beyond the draws each function is constant. Each is scaled to 1 at its kink.
-        within = z[:, 0].clip(*ends)
-        side, peaks = (z > at).astype(np.intp), self._ratios(at)
-        unit = peaks[np.arange(len(at)), side]
-        g = np.take_along_axis(self._ratios(within), side, axis=1) / unit
-        slope = np.take_along_axis(self._ratios(within, 1), side, axis=1) / unit
-        slope *= z == within[:, None]
+        within, peaks = y.clip(*self._range), ratios(at[:, None])[0].swapaxes(1, 2)
+        g, slope = (np.where(y > at, *(each / peaks)[::-1]) for each in ratios(within))
+        z, slope = (y - shape.centre) / shape.scale, slope * (y == within) * shape.scale
         slopes = np.hstack([slope, g + z * slope, np.ones(z.shape), 2 * z])
-        return np.hstack([g, z * g, z, z**2]), slopes / grid.scale
+        return np.hstack([g, z * g, z, z**2]), slopes / shape.scale
 
     def __repr__(self) -> str:
         where = f", coordinate={self.coordinate}" * (self.coordinate > 0)

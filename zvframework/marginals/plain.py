@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 from attrs import frozen
 from scipy import special
 
-from zvframework._utils.arrays import EPS, Array, effective_count
+from zvframework._utils.arrays import EPS, Array, effective_count, even_slices
+from zvframework.draws.block import Block
+from zvframework.draws.draws import Draws
+from zvframework.draws.quantities import Quantities
 from zvframework.fitting.jackknife import Jackknife
-from zvframework.marginals.grid import location_scale, with_and_without
+from zvframework.laws.normal_scores import location_scale
 from zvframework.marginals.spread import Spread, as_estimates, inverted, jackknife_variance
 
 _LADDER = special.ndtr(np.linspace(-3.25, 3.25, 27))  # the levels at which variances are pooled
@@ -20,6 +24,7 @@ _ATOM_VISITS = 3  # a Markov chain may stay at any value, but it returns only to
 _FRESH = 0.9  # the share of moves that reach a new value, below which values are revisited
 _LATTICE = 0.004  # standard deviations between values; six stored digits are mostly finer
 _KERNEL_REACH = 6.0  # bandwidths, beyond which a normal kernel is below 2e-8 of its peak
+_BATCH_VALUES = 2**22  # draws × quantities that are read at a time
 _EDGE_SHARE = 0.25  # of a uniform law's draws near an extreme; a normal law has 0.01 of them
 
 
@@ -53,6 +58,13 @@ class Empirical:
         return cls(values[order], order, group[order], ordered, unit)
 
     @property
+    def in_order(self) -> Array:
+        """The values in the order of their rows."""
+        values = np.empty(len(self.values))
+        values[self.order] = self.values
+        return values
+
+    @property
     def constant(self) -> bool:
         """Whether all the values are the same."""
         return bool(self.values[0] == self.values[-1])
@@ -75,28 +87,34 @@ class Empirical:
         se = self._spread.se(rows, counted=counted)
         return as_estimates(rows, np.maximum(se, least * self._least_share))
 
-    def quantile(self, levels: Array) -> Jackknife:
-        """Return the sample quantiles: NumPy's by default, or drawn values if there are atoms."""
-        shares = self.cdf(self._inverse(levels), counted=False)
-        return inverted(self._inverse, levels, shares, jumps=self.discrete)
+    def quantile(self, levels: Array) -> tuple[Jackknife, Jackknife]:
+        """Return the sample quantiles, and the shares of the draws below them.
+
+        The quantiles are NumPy's by default, or drawn values if there are atoms.
+        """
+        shares = self.cdf(self.inverse(levels), counted=False)
+        return inverted(self.inverse, levels, shares, jumps=self.discrete), shares
 
     @np.errstate(over="ignore")
-    def density(self, points: Array) -> Jackknife:
+    def density(self, points: Array) -> tuple[Jackknife, Array]:
         """Return the normal kernel estimate, reflected at an edge where the draws pile up.
 
-        The error includes the smoothing bias, judged by the change under a wider kernel.
+        Its error includes the smoothing bias, judged by the change under a wider kernel. The
+        second result is the bias of a kernel that is not reflected.
         """
         rows = self._kernel_sums(points, self.bandwidth)
         bias = self._kernel_sums(points, np.sqrt(2) * self.bandwidth)[0] - rows[0]
         unseen = 0.5 * self._least_share / self.bandwidth
         own = np.sqrt(jackknife_variance(rows * self.bandwidth)) / self.bandwidth
-        return as_estimates(rows, np.hypot(np.hypot(own, bias), unseen))
+        at_edge = np.abs(points[:, None] - self._edges).min(axis=1) < 3 * self.bandwidth
+        estimate = as_estimates(rows, np.hypot(np.hypot(own, bias), unseen))
+        return estimate, np.abs(bias) + at_edge * rows[0] / 2
 
     @cached_property
     def bandwidth(self) -> float:
         """Scott's, from the standard deviation or from the deciles if those are closer."""
         count = len(self.values) if self.weights is None else effective_count(self.weights)
-        low, high = self._inverse(np.array([0.1, 0.9]))
+        low, high = self.inverse(np.array([0.1, 0.9]))
         unit = location_scale(self.values)[1]
         z = (self.values - low) / unit
         deviations = z - np.average(z, weights=self.weights)
@@ -106,7 +124,7 @@ class Empirical:
 
     @cached_property
     def _totals(self) -> Array:
-        return with_and_without(np.bincount(self.group, self.weights)[:, None])
+        return _with_and_without(np.bincount(self.group, self.weights)[:, None])
 
     @cached_property
     def _cumulative(self) -> Array:
@@ -121,7 +139,7 @@ class Empirical:
 
     @cached_property
     def _spread(self) -> Spread:
-        return Spread.of(self._shares(self._inverse(_LADDER)), _RUNGS)
+        return Spread.of(self._shares(self.inverse(_LADDER)), _RUNGS)
 
     def _shares(self, thresholds: Array) -> Array:
         """Return F from all draws and without each group, shape (1 + groups, thresholds)."""
@@ -134,10 +152,11 @@ class Empirical:
         )
         key = np.repeat(groups * np.arange(len(lengths)), lengths) + self.group
         sums = np.bincount(key, self.weights, groups * len(lengths)).reshape(-1, groups)
-        below = with_and_without(sums.cumsum(axis=0).T)
+        below = _with_and_without(sums.cumsum(axis=0).T)
         return np.asarray(below[:, back] / below[:, -1:])
 
-    def _inverse(self, levels: Array) -> Array:
+    def inverse(self, levels: Array) -> Array:
+        """Return the sample quantiles alone."""
         values, last = self.values, len(self.values) - 1
         if self.discrete or self.weights is not None:
             return values[self._cumulative.searchsorted(levels - 4 * EPS).clip(0, last)]
@@ -164,13 +183,28 @@ class Empirical:
             kernel = np.exp(-0.5 * z**2).sum(axis=0)
             weighted = kernel if self.weights is None else kernel * self.weights[near]
             sums[:, k] = np.bincount(self.group[near], weighted, groups)
-        return np.asarray(with_and_without(sums) / (self._totals * bandwidth * np.sqrt(2 * np.pi)))
+        return np.asarray(_with_and_without(sums) / (self._totals * bandwidth * np.sqrt(2 * np.pi)))
 
 
-def has_atom(values: Array, unit: int) -> bool:
-    """Whether consecutive draws, `unit` rows to a step, would make a discrete `Empirical`."""
-    order = np.argsort(values)
-    return _has_atom(values[order], order, unit)
+def empiricals(draws: Draws, quantities: Quantities) -> Iterator[Empirical]:
+    """Yield the draws of each quantity in turn, holding only a few columns at a time."""
+    edges = np.append(draws.design.batches(draws.chains, draws.length)[:, 0], draws.size)
+    group = np.repeat(np.arange(len(edges) - 1, dtype=np.int16), np.diff(edges))
+    weights, count = None if draws.weights is None else draws.weights.ravel(), len(quantities.names)
+    for part in even_slices(0, count, max(_BATCH_VALUES // draws.size, 4)):
+        columns = np.empty((part.stop - part.start, draws.size))
+        for rows in even_slices(0, draws.size, max(256, _BATCH_VALUES // max(count, draws.dim))):
+            with np.errstate(all="ignore"):
+                columns[:, rows] = quantities.evaluate(Block(draws, rows))[:, part].T
+                if not np.isfinite(columns[:, rows]).all():
+                    quantities.require_finite(Block(draws, rows))
+        yield from (Empirical.of(column, group, weights, draws.design.unit) for column in columns)
+
+
+def _with_and_without(sums: Array) -> Array:
+    """Turn the sums of each group, (groups, k), into their total and those without each group."""
+    kept = 1 - np.eye(len(sums) + 1, len(sums), -1)  # subtracting would lose the light groups
+    return np.asarray(kept @ sums)
 
 
 def _has_atom(ordered: Array, order: Array, unit: int) -> bool:

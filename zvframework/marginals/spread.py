@@ -10,7 +10,6 @@ from scipy import special
 
 from zvframework._utils.arrays import EPS, Array
 from zvframework.fitting.jackknife import Jackknife
-from zvframework.marginals.grid import hats
 
 _ANCHORS = np.linspace(-3, 3, 9)  # normal scores, between which relative variances are pooled
 _REACH = 1 + 1e-9  # so that rounding does not leave an atom just outside an interval
@@ -43,18 +42,13 @@ class Spread:
     """
 
     ratios: Array
-    caution: float = 1.0  # a factor on every variance
-
-    @property
-    def typical(self) -> float:
-        """The median ratio."""
-        return float(sorted(self.ratios)[len(self.ratios) // 2])
 
     @classmethod
     def of(cls, rows: Array, weights: Array) -> Spread:
         """Pool estimates of F at many thresholds, each counting for `weights` of the draws."""
         shares = rows[0].clip(0, 1)
-        pooling = hats(normal_scores(shares), _ANCHORS).T * weights
+        distance = np.abs(normal_scores(shares).clip(*_ANCHORS[[0, -1]]) - _ANCHORS[:, None])
+        pooling = np.maximum(1 - distance / (_ANCHORS[1] - _ANCHORS[0]), 0.0) * weights
         binomial = pooling @ (shares * (1 - shares))
         seen = binomial > 0
         if not seen.any():
@@ -71,7 +65,7 @@ class Spread:
         ratio = np.interp(normal_scores(shares), _ANCHORS, self.ratios)
         added = _ADDED * ratio * counted
         pooled = ratio * (shares + added) * (1 - shares + added)
-        return np.sqrt(self.caution * np.maximum(jackknife_variance(rows), pooled.clip(max=0.25)))
+        return np.sqrt(np.maximum(jackknife_variance(rows), pooled.clip(max=0.25)))
 
 
 def inverted(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,17 @@ from zvframework._utils.names import (
 from zvframework.diagnostics.mixing import rhat
 from zvframework.draws.draws import Draws
 from zvframework.draws.quantities import Quantities
+from zvframework.errors import diverted_warnings, warn
 from zvframework.estimators.automatic import estimate
+from zvframework.estimators.estimator import Estimator
+from zvframework.estimators.search import as_estimators
+from zvframework.estimators.summaries import std
 from zvframework.estimators.tables import as_dataset
 from zvframework.interop.runs import as_draws
-from zvframework.marginals.estimates import Survey, as_levels
+from zvframework.marginals.checked import Marginals
+from zvframework.marginals.estimates import as_levels
 from zvframework.marginals.layout import as_html, as_text, quantile_column
-from zvframework.marginals.marginal import Marginal
+from zvframework.marginals.plain import Empirical, empiricals
 
 _MOST_ROWS = 60  # that are shown
 _FEWEST_FOR_RHAT = 4  # draws in a chain, which is split in two
@@ -106,13 +111,17 @@ class Summary:
 
 @blas_threads(many=False)
 def summary(
-    draws: Draws, f: Any = None, *, quantiles: Any = (0.05, 0.5, 0.95), check: bool = True
+    draws: Draws,
+    f: Any = None,
+    *,
+    quantiles: Any = (0.05, 0.5, 0.95),
+    check: bool = True,
+    candidates: Iterable[Estimator] | None = None,
 ) -> Summary:
     """Summarise the posterior of each quantity, with zero-variance precision.
 
-    The means are those of `zv.estimate`, and the quantiles those of `zv.quantile`. The standard
-    deviations are controlled by the same marginal scores as the quantiles. The table prints each
-    number down to the digit that its Monte Carlo error reaches.
+    The columns are those of `zv.estimate`, `zv.std` and `zv.quantile`, which share what they learn
+    of the posterior here. The table prints each number down to the digit that its Monte Carlo error reaches.
 
     Parameters
     ----------
@@ -124,6 +133,8 @@ def summary(
         interval.
     check : bool
         Whether to test that the controls are valid and the error bars can be trusted.
+    candidates : iterable of Estimator, optional
+        Among which to choose for every column, as for `zv.estimate`.
 
     Returns
     -------
@@ -143,19 +154,18 @@ def summary(
     """
     levels, draws = np.unique(as_levels(quantiles, "quantiles")), as_draws(draws)
     quantities = Quantities.of(f, draws)
-    means = estimate(draws, quantities, check=check)
-    survey = Survey.of(draws, quantities, check, issued=means.flags)
-    rest: list[tuple[float, float, float]] = []
-
-    def noted(marginals: Iterator[Marginal]) -> Iterator[Marginal]:
-        for marginal in marginals:
-            sd, chains = marginal.standard_deviation(), marginal.values.reshape(draws.chains, -1)
-            mixing = rhat(chains) if draws.length >= _FEWEST_FOR_RHAT else np.nan
-            rest.append((sd.mean[0], sd.se[0], float(mixing)))
-            yield marginal
-
-    found = survey.quantiles(levels, noted(survey.marginals()))
-    sd, sd_error, mixing = np.array(rest).T
+    candidates = None if candidates is None else as_estimators(candidates)
+    means = estimate(draws, quantities, check=check, candidates=candidates)
+    repeated: list[str] = []
+    with diverted_warnings(repeated.append):
+        deviations = std(draws, quantities, check=check, candidates=candidates)
+    for flag in dict.fromkeys(repeated):
+        if flag not in means.flags:
+            warn(flag)
+    issued = tuple(dict.fromkeys([*means.flags, *deviations.flags]))
+    found = Marginals.of(draws, quantities, check, candidates, issued).quantiles(levels)
+    sd, sd_error = deviations.mean, deviations.se
+    mixing = np.array([_r_hat(each, draws) for each in empiricals(draws, quantities)])
     keys = ["mean", "sd", *map(quantile_column, levels)]
     values = [means.mean, sd, *found.mean.reshape(len(sd), -1).T]
     errors = [means.se, sd_error, *found.se.reshape(len(sd), -1).T]
@@ -177,3 +187,8 @@ def summary(
         tuple(levels.tolist()),
         columns,
     )
+
+
+def _r_hat(empirical: Empirical, draws: Draws) -> float:
+    chains = empirical.in_order.reshape(draws.chains, -1)
+    return float(rhat(chains)) if draws.length >= _FEWEST_FOR_RHAT else np.nan

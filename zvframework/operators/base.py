@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import EPS, Array, as_columns, indexed_names, probe_size
 from zvframework._utils.options import overrides, stale_shortcuts
@@ -176,7 +176,8 @@ class Controls:
     @classmethod
     def of(cls, operator: Operator, trial: TrialFunction, sample: Block) -> Controls:
         """Adapt both parts to a subsample."""
-        return cls(*operator.adapt(trial, sample), sample)
+        bare = sample if sample.quantities is None else evolve(sample, quantities=None)
+        return cls(*operator.adapt(trial, sample), bare)
 
     def evaluate(self, block: Block) -> Array:
         """Return the controls, shape (n, k)."""

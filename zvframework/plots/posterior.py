@@ -13,9 +13,9 @@ from zvframework.draws.quantities import Quantities
 from zvframework.errors import InputError
 from zvframework.estimators.result import Result
 from zvframework.interop.runs import as_draws
-from zvframework.marginals.estimates import Survey
+from zvframework.marginals.checked import Marginals
 from zvframework.marginals.layout import quantile_column
-from zvframework.marginals.marginal import Marginal
+from zvframework.marginals.plain import Empirical, empiricals
 from zvframework.marginals.summaries import Summary, summary
 from zvframework.plots.style import LITERAL, RENORMALIZED, stacked_panels, with_legend
 
@@ -46,11 +46,10 @@ def densities(draws: Draws, f: Any = None, *, level: float = 0.95, check: bool =
     quantities = Quantities.of(f, draws)
     if f is None and len(quantities.names) > _MOST_PANELS:
         quantities = Quantities.of(list(quantities.labels[:_MOST_PANELS]), draws)
-    survey = Survey.of(draws, quantities, check)
-    marginals = list(survey.marginals())
+    marginals = list(empiricals(draws, quantities))
     ends = np.array([_shown_range(marginal) for marginal in marginals])
     points = np.linspace(ends[:, 0], ends[:, 1], 200, axis=1)
-    result = survey.tabulate("point", points, iter(marginals), Marginal.density)
+    result = Marginals.of(draws, quantities, check).densities(points, discrete=True)
     curves = np.reshape([result.mean, *result.interval(level)], (3, *points.shape))
     columns = min(len(marginals), 2 if len(marginals) == 4 else 3)
     rows = -(-len(marginals) // columns)
@@ -65,7 +64,7 @@ def densities(draws: Draws, f: Any = None, *, level: float = 0.95, check: bool =
         panel.remove()
     for k, (panel, marginal) in enumerate(zip(panels.flat, marginals, strict=False)):
         _histogram(panel, marginal, ends[k])
-        if not marginal.empirical.discrete:
+        if not marginal.discrete:
             colour, band = RENORMALIZED["color"], f"{100 * level:g}% Monte Carlo band"
             panel.plot(points[k], curves[0, k], color=colour, linewidth=1.3, label="density")
             panel.fill_between(
@@ -136,19 +135,19 @@ def forest(table: Summary | Draws, names: str | Iterable[str] | None = None) -> 
     return with_legend(figure)
 
 
-def _shown_range(marginal: Marginal) -> Array:
+def _shown_range(marginal: Empirical) -> Array:
     """Return the 0.2% and 99.8% points, or nearer ones where a tail is heavy."""
-    low, first, last, high = marginal.empirical.quantile(np.array([0.002, 0.1, 0.9, 0.998])).mean
+    low, first, last, high = marginal.inverse(np.array([0.002, 0.1, 0.9, 0.998]))
     reach = 2 * (last - first) or np.inf
     return np.array([max(low, first - reach), min(high, last + reach)])
 
 
-def _histogram(panel: Any, marginal: Marginal, ends: Array) -> None:
+def _histogram(panel: Any, marginal: Empirical, ends: Array) -> None:
     """Draw the histogram of a quantity, or the share of each value if it takes only a few."""
     values, style = marginal.values, {"color": "#cbd2d9", "label": "histogram of the draws"}
     weights = np.ones(len(values)) if marginal.weights is None else marginal.weights
     atoms, which = np.unique(values, return_inverse=True)
-    if marginal.empirical.discrete and len(atoms) <= _MOST_BARS:
+    if marginal.discrete and len(atoms) <= _MOST_BARS:
         width = 0.8 * np.diff(atoms).min() if len(atoms) > 1 else 0.8
         panel.bar(atoms, np.bincount(which, weights) / weights.sum(), width, **style)
         return

@@ -16,9 +16,9 @@ from attrs import evolve, frozen
 from scipy import linalg
 
 from zvframework._utils.arrays import Array
-from zvframework.marginals.links import Link, NamedLink, TabulatedLink
-from zvframework.marginals.selection import SparseSearch
-from zvframework.marginals.terms import Terms
+from zvframework.laws.links import Link, NamedLink, TabulatedLink
+from zvframework.laws.sparse import SparseSearch
+from zvframework.laws.terms import Terms
 
 _PROBES = 24  # draws, which an unrelated coordinate orders alike once in 24! tries
 _ROUNDING = 2e-3  # standard deviations by which stored values may stray from being monotone
@@ -91,9 +91,10 @@ class Recogniser:
 
     def index_of(self, values: Array) -> Index | None:
         """Return the best index for a quantity's values, shape (n,), or None if there is none."""
-        return self._coordinate(values) or self._polynomial(values[self._rows])
+        return self.coordinate_of(values) or self._polynomial(values[self._rows])
 
-    def _coordinate(self, values: Array) -> Index | None:
+    def coordinate_of(self, values: Array) -> Index | None:
+        """Return the coordinate of which a quantity is a monotone function, if there is one."""
         rows, probes = self._probes
         ranked = probes[np.argsort(values[rows])]
         steps = ranked[1:] - ranked[:-1]
@@ -148,7 +149,7 @@ class Recogniser:
 
     def _polynomial(self, values: Array) -> Index | None:
         fits: list[tuple[float, NamedLink, Array, Array, Array]] = []
-        for link in _links_for(values):
+        for link in links_for(values):
             target = link.to_index(values)
             slopes, evidence, residue = self._linear(target)
             fits.append(
@@ -183,7 +184,7 @@ def rises(index: Array) -> bool:
 def _named_link(index: Array, values: Array) -> NamedLink | None:
     """Return the usual link, if there is one, that turns sorted values into their coordinate."""
     centred = index - index.mean()
-    for link in _links_for(values):
+    for link in links_for(values):
         linked = link.to_index(values)
         slope = linked @ centred / (centred @ centred)
         misses = np.abs(linked / slope - centred)
@@ -193,7 +194,7 @@ def _named_link(index: Array, values: Array) -> NamedLink | None:
     return None
 
 
-def _links_for(values: Array) -> Iterator[NamedLink]:
+def links_for(values: Array) -> Iterator[NamedLink]:
     """Yield the links that suit the range of some values, each set to standardise them."""
     links = [NamedLink(), NamedLink("log"), NamedLink("logit"), NamedLink("probit")]
     for link in links[: 1 if values.min() <= 0 else 2 if values.max() >= 1 else 4]:

@@ -17,8 +17,8 @@ from attrs import frozen
 from scipy.linalg import lapack
 
 from zvframework._utils.arrays import Array
-from zvframework.marginals.grid import location_scale, warp
-from zvframework.marginals.terms import Fields
+from zvframework.laws.normal_scores import location_scale, warp
+from zvframework.laws.terms import Fields
 
 _SPEED_WEIGHT = 2.0  # E[g′²]/E[g²] for a kinked field: 1.4 at the median and 2.6 at 5%
 # A high degree can mimic a light tail on the draws at hand, at the cost of tails that they missed.

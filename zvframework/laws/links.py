@@ -33,6 +33,11 @@ class Link(ABC):
     def error(self, index: Array) -> Array:
         """Return how far `to_values` may be off."""
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the map only shifts and scales."""
+        return False
+
 
 @frozen
 class NamedLink(Link):
@@ -45,6 +50,10 @@ class NamedLink(Link):
     centre: float = 0.0
     scale: float = 1.0
     rounding: float = 0.0
+
+    @property
+    def is_linear(self) -> bool:
+        return self.name == "identity"
 
     def error(self, index: Array) -> Array:
         return self.rounding * self.slope(index)

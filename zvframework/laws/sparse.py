@@ -6,7 +6,7 @@ import numpy as np
 from attrs import field, frozen
 
 from zvframework._utils.arrays import Array
-from zvframework.marginals.terms import Term, lowered, terms_up_to
+from zvframework.laws.terms import Term, lowered, terms_up_to
 
 _EXACT = 1e-6  # a share of the variance that is not worth another term
 _CLOSE = 1e-4  # one that is not worth a second search

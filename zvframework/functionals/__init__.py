@@ -1,0 +1,1 @@
+"""What is averaged for a mean, a variance, a probability or a density, and its own control."""

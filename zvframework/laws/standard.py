@@ -1,0 +1,220 @@
+"""A conditional law in standard form: a normal score for each quantity, and the score of that."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+from attrs import evolve, frozen
+
+from zvframework._utils.arrays import Array, even_slices, is_lazy
+from zvframework.draws.block import Block, spread_rows
+from zvframework.errors import InputError
+from zvframework.laws.base import ConditionalLaw, Given
+from zvframework.laws.links import Link
+from zvframework.laws.normal_scores import NormalScores
+
+_ALL = slice(None)
+_ROWS = 8192  # to which the shapes are fitted
+_MOST_KEPT = 2**23  # draws × quantities, up to which a law is evaluated once and for all
+_AT_ONCE = 16  # quantities whose shapes are fitted together, within the cache
+_GAUSSIAN = 1e-8  # the variance of t + z, below which no shape is fitted
+_CLEARLY_BETTER = 0.9  # of that variance, which a shape must not leave
+
+
+def rows_to_fit(sample: Block, most: int = _ROWS) -> Block:
+    """Return all the draws of a `sample` in its coordinates, or `most` of them from all parts."""
+    draws = sample.draws
+    return sample.at(slice(None) if draws.size <= most else spread_rows(draws, most, jitter=True))
+
+
+@frozen(eq=False)
+class State:
+    """A standard law at n draws. Each array has shape (n, served).
+
+    Attributes
+    ----------
+    index, centre, scale, speed : array
+        As in `Given`.
+    z : array
+        The normal score ψ((index − centre)/scale).
+    misfit : array
+        t + speed·z, where t is the score of z. It is zero where the law is exact.
+    """
+
+    index: Array
+    centre: Array
+    scale: Array
+    speed: Array
+    z: Array
+    misfit: Array
+
+    def take(self, rows: slice | Array) -> State:
+        """Return some of the rows."""
+        arrays = self.index, self.centre, self.scale, self.speed, self.z, self.misfit
+        return State(*(array[rows] for array in arrays))
+
+
+@frozen(eq=False)
+class StandardLaw:
+    """An adapted law, with a shape ψ for each quantity that is not Gaussian under it.
+
+    Attributes
+    ----------
+    law : ConditionalLaw
+    sample : Block
+        With the quantities.
+    served : array of int
+        The positions of the quantities that it serves. The other arrays count only these.
+    links : sequence of Link
+    shaped : array of int
+        Those that have `shapes`.
+    shapes : NormalScores, optional
+    noise : array
+        The variance of the misfit.
+    mismatch : array
+        How far a quantity lies from its index, in standard deviations.
+    drag : array
+        How far the speed lies from 1.
+    unseen : array
+        The error of a probability that the draws cannot show.
+    """
+
+    law: ConditionalLaw
+    sample: Block
+    served: Array
+    links: Sequence[Link]
+    shaped: Array
+    shapes: NormalScores | None
+    noise: Array
+    mismatch: Array
+    drag: Array
+    unseen: Array
+    _kept: State | None = None
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, law: ConditionalLaw, sample: Block) -> StandardLaw:
+        """Adapt a `law` to the draws and the quantities of a `sample`, and fit its shapes."""
+        law, draws, count = law.adapt(sample), sample.draws, sample.at(slice(0, 1)).f.shape[1]
+        links = law.links(count)
+        served, used = np.flatnonzero([bool(k) for k in links]), [k for k in links if k]
+        keep = draws.size * len(served) <= _MOST_KEPT and not is_lazy(draws.x)
+        everywhere = sample.at(slice(None)) if keep else rows_to_fit(sample)
+        given = _given(law, everywhere, served)
+        some = slice(None, None, 1 + (len(everywhere) - 1) // _ROWS)
+        bare = cls(law, sample, served, used, served[:0], None, *np.zeros((4, len(served))))
+        plain = bare._state(given).take(some)
+        noise = np.mean(plain.misfit**2, axis=0)
+        tried = np.flatnonzero(
+            np.isfinite(noise) & (noise > _GAUSSIAN) & plain.z.std(0).astype(bool)
+        )
+        if len(tried):
+            shapes = _fitted_shapes(plain.z[:, tried], given.score[some, tried])
+            shaped = evolve(bare, shaped=tried, shapes=shapes)._state(given).take(some)
+            better = np.mean(shaped.misfit**2, axis=0)[tried] < _CLEARLY_BETTER * noise[tried]
+            bare = evolve(bare, shaped=tried[better], shapes=shapes.take(better))
+        state, unseen = bare._state(given), np.zeros(len(served))
+        unseen[bare.shaped] = 0.0 if bare.shapes is None else bare.shapes.unseen
+        index, y = state.index[some], everywhere.f[some, served]
+        mismatch = np.nan_to_num(bare.to_index(y) - index, posinf=0, neginf=0).std(0) / index.std(0)
+        # A draw shows the mismatch only if it lies between a threshold and that of the index.
+        unseen += np.fmin(mismatch / np.sqrt(draws.size), 1 / draws.size)
+        noise = np.mean(state.misfit[some] ** 2, axis=0)
+        drag = np.abs(state.speed[some] - 1).mean(axis=0)
+        found = evolve(bare, noise=noise, mismatch=mismatch, drag=drag, unseen=unseen)
+        return evolve(found, kept=state) if keep else found
+
+    def at(self, block: Block) -> State:
+        """Return the law at the draws of a `block` that has the quantities."""
+        if self._kept is not None and block.draws is self.sample.draws:
+            return self._kept.take(block.rows)
+        return self._state(_given(self.law, block, self.served))
+
+    def normal_scores(self, z: Array, order: int = 0) -> list[Array]:
+        """Return ψ at `z`, shape (..., served), and up to `order` 2 also ψ′ and ψ″/ψ′."""
+        found = [z.copy(), *(np.full(z.shape, value) for value in (1.0, 0.0)[:order])]
+        if self.shapes is not None and len(self.shaped):
+            for whole, part in zip(found, self.shapes.at(z[..., self.shaped], order), strict=True):
+                whole[..., self.shaped] = part
+        return found
+
+    def standardised(self, scores: Array) -> Array:
+        """Return ψ⁻¹ of k normal `scores`, shape (k, served)."""
+        z = np.repeat(scores[:, None], len(self.served), axis=1)
+        if self.shapes is not None and len(self.shaped):
+            z[:, self.shaped] = self.shapes.inverse(scores)
+        return z
+
+    def by_link(self, values: Array, apply: Callable[[Link, Array], Array]) -> Array:
+        """Call ``apply(link, column)`` on each column of `values`, shape (..., served)."""
+        found = np.empty(values.shape)
+        for j, link in enumerate(self.links):
+            found[..., j] = apply(link, values[..., j])
+        return found
+
+    def to_index(self, values: Array) -> Array:
+        """Return the indices at some `values` of the quantities, shape (..., served)."""
+        return self.by_link(values, lambda link, column: link.to_index(column))
+
+    def to_values(self, index: Array, chosen: Array | slice = _ALL) -> Array:
+        """Return the quantities that are `chosen` at values of their `index`, (..., chosen)."""
+        intercept, slope = self._lines[:, chosen]
+        values = intercept + slope * index
+        for j, k in enumerate(np.arange(len(self.links))[chosen]):
+            if not self.links[k].is_linear:
+                values[..., j] = self.links[k].to_values(index[..., j])
+        return np.asarray(values)
+
+    @cached_property
+    def _lines(self) -> Array:
+        """The intercept and the slope of each link at 0, shape (2, served)."""
+        zero = np.zeros(1)
+        return np.array([[k.to_values(zero)[0], k.slope(zero)[0]] for k in self.links]).T
+
+    @cached_property
+    def linear(self) -> Array:
+        """Which quantities are linear in their normal score."""
+        straight = np.array([link.is_linear for link in self.links], dtype=bool)
+        straight[self.shaped] = False
+        return straight
+
+    def _state(self, given: Given) -> State:
+        centre, scale, score, index, speed = given
+        assert index is not None
+        assert speed is not None
+        z, slope, bend = self.normal_scores((index - centre) / scale, 2)
+        return State(index, centre, scale, speed, z, (score - speed * bend) / slope + speed * z)
+
+
+def _given(law: ConditionalLaw, block: Block, served: Array) -> Given:
+    """Call a law on a few thousand rows at a time, and fill in what it leaves out."""
+    found = np.empty((5, len(block), len(served)))
+    for rows in even_slices(0, len(block), _ROWS // 2) if len(served) else ():
+        part = block if len(block) <= _ROWS // 2 else block.at(block.index[rows])
+        try:
+            given = Given(*law.given(part))  # type: ignore[arg-type]
+            index = part.f[:, served] if given.index is None else given.index
+            values = *given[:3], index, 1.0 if given.speed is None else given.speed
+            found[:, rows] = [np.broadcast_to(value, found[0, rows].shape) for value in values]
+        except (TypeError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(
+                f"{type(law).__name__}.given must return a centre, a scale and a score, each of "
+                f"shape ({len(part)}, {len(served)}): a row for each draw and a column for each "
+                f"quantity. It failed with: {error}"
+            ) from error
+    return Given(*found)
+
+
+def _fitted_shapes(z: Array, score: Array) -> NormalScores:
+    parts = [NormalScores.fit(z[:, j], score[:, j]) for j in even_slices(0, z.shape[1], _AT_ONCE)]
+    names = ("centre", "scale", "first", "step", "cubics", "unseen")
+    return NormalScores(
+        *(
+            np.concatenate([getattr(p, name) for p in parts], int(name == "cubics"))
+            for name in names
+        )
+    )

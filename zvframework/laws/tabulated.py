@@ -1,0 +1,301 @@
+"""The law that gives each quantity its marginal score, by a polynomial vector field."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from attrs import evolve, field, frozen
+
+from zvframework._utils.arrays import Array
+from zvframework._utils.options import with_state
+from zvframework.coordinates.base import CoordinateMap
+from zvframework.coordinates.chart import Chart
+from zvframework.draws.block import Block
+from zvframework.errors import InputError
+from zvframework.hierarchy.folds import fold_of_rows
+from zvframework.hierarchy.structure import free_sample
+from zvframework.laws.base import ConditionalLaw, Given
+from zvframework.laws.gaussian_locals import FEWEST_DRAWS, FOLDS
+from zvframework.laws.indices import Index, Recogniser
+from zvframework.laws.links import Link
+from zvframework.laws.regression import solve_normal
+from zvframework.laws.standard import rows_to_fit
+from zvframework.laws.steering import FieldRegression, Steering
+from zvframework.laws.terms import nested_fields
+
+MANY_DIMENSIONS = 24
+"""Beyond which even the linear fields in all coordinates are too many."""
+
+_ROWS = 4096  # from which the fields are learned
+_ROWS_PER_FIELD = 6
+_MOST_VARIABLES = 5  # of an index, in many dimensions
+_FIELDS = (64, 600)  # the most in a first try, and then: degree 1 in 24 dimensions, or 3 in 6
+_MOST_CURVED = 300  # fields for an index that is no coordinate, which needs sums of its own
+_FRESH = 0.1  # of the different draws, with fewer different values than which f is discrete
+_QUIET = 1e-5  # a noise so small that the unseen tails, and not the noise, limit the gain
+
+
+@frozen(eq=False, repr=False)
+class TabulatedMarginal(ConditionalLaw):
+    """Estimate the score of each quantity's marginal law, so that the law can be tabulated.
+
+    `adapt` recognises each quantity from its values, as a rising function of one coordinate or of
+    a sparse polynomial. It then fits the polynomial vector field v that raises this index at unit
+    speed, and leaves the least noise in ∇·v + v·s. Each fold of the draws gets a field that was
+    fitted to the others. It suits posteriors of few dimensions, and the hubs of larger ones.
+
+    Parameters
+    ----------
+    marginalization : CoordinateMap, optional
+        A map that keeps only the hubs, such as `GaussianLocals` or `Marginalization`. A quantity
+        that depends on them alone gets its field there.
+
+    Examples
+    --------
+    >>> x = np.log(np.random.default_rng(0).gamma(3, size=(4, 1000, 2)))
+    >>> estimator = zv.Estimator(zv.Schrodinger(), zv.Polynomial(1), law=zv.TabulatedMarginal())
+    >>> zv.cdf(zv.Draws(x, 3 - np.exp(x)), 1.0, "x[0]", candidates=[estimator]).mean.round(3)
+    array([0.511])
+    """
+
+    marginalization: CoordinateMap | None = None
+    _wanted: Array | None = field(default=None, init=False)
+    _points: _Points | None = field(default=None, init=False)
+    _routes: Sequence[_Route | None] = field(default=(), init=False)
+
+    def only(self, wanted: Array) -> TabulatedMarginal:
+        """Return the law that serves at most the quantities that are `wanted`, shape (m,)."""
+        return with_state(self, _wanted=wanted)
+
+    @np.errstate(all="ignore")
+    def adapt(self, sample: Block) -> TabulatedMarginal:
+        rows = rows_to_fit(sample if sample.chart.steps else free_sample(sample), _ROWS)
+        rows = rows.at(rows.index[np.argsort(_folds(rows), kind="stable")])
+        hubs = self.marginalization and self.marginalization.adapt(evolve(rows, quantities=None))
+        points, y = _Points.of(rows, hubs), rows.f
+        lesson = _Lesson(points, points.at(rows), _folds(rows).searchsorted(range(FOLDS + 1)))
+        if lesson.distinct < FEWEST_DRAWS:
+            raise InputError(
+                f"A marginal score is learned from at least {FEWEST_DRAWS} different draws, and "
+                f"there are {lesson.distinct}. Take more draws."
+            )
+        wanted = np.ones(y.shape[1], bool) if self._wanted is None else self._wanted
+        routes = [lesson.route(y[:, j]) if wanted[j] else None for j in range(y.shape[1])]
+        return with_state(self, _points=points, _routes=routes)
+
+    def links(self, count: int) -> Sequence[Link | None]:
+        return [route and route.index.link for route in self._routes]
+
+    def given(self, block: Block) -> Given:
+        assert self._points is not None
+        found = self._along(self._points.at(evolve(block, chart=self._points.chart)), _folds(block))
+        return Given(np.zeros(1), np.ones(1), *found)
+
+    def score_of_coordinate(self, x: Array, score: Array) -> Array:
+        """Return the marginal score of the one coordinate that is served, averaged over the folds."""
+        (route,) = self._routes
+        assert self._points is not None
+        assert route is not None
+        at = _At(self._points, x, score)
+        scores = [self._along(at, np.full(len(x), fold))[0, :, 0] for fold in range(FOLDS)]
+        return np.asarray(np.mean(scores, axis=0) / self._points.scale[route.index.columns[0]])
+
+    def _along(self, at: _At, folds: Array) -> Array:
+        """Return the score, the index and the speed of each route, shape (3, n, served)."""
+        routes = [route for route in self._routes if route is not None]
+        found = np.ones((3, len(folds), len(routes)))
+        for space in dict.fromkeys(route.space for route in routes):
+            z, score = space.problem(at, folds)
+            shared: dict[Any, tuple[Array, Array]] = {}
+            for j, route in enumerate(routes):
+                if route.space is space:
+                    if (fields := route.steering.fields) not in shared:
+                        monomials = fields.terms.values(z)
+                        shared[fields] = monomials, fields.controls(monomials, score)
+                    found[:, :, j] = route.at(at.x, folds, *shared[fields])
+        return found
+
+
+def _folds(block: Block) -> Array:
+    return fold_of_rows(block.index, block.draws.size, FOLDS)
+
+
+@frozen(eq=False)
+class _Points:
+    """How draws become standardised points: the `chart`, the scales, and any map to the hubs."""
+
+    chart: Chart
+    centre: Array
+    scale: Array
+    marginalization: CoordinateMap | None
+    hubs: tuple[int, ...]
+
+    @classmethod
+    def of(cls, rows: Block, marginalization: CoordinateMap | None) -> _Points:
+        moves = rows.x - rows.x[0]
+        size = np.abs(moves).max(axis=0).clip(min=np.finfo(float).tiny)
+        centre, scale = rows.x[0] + moves.mean(axis=0), size * (moves / size).std(axis=0)
+        kept = () if marginalization is None else marginalization.rename(rows.names)
+        hubs = tuple(rows.names.index(name) for name in kept)
+        return cls(rows.chart, centre, np.where(scale > 0, scale, 1.0), marginalization, hubs)
+
+    def at(self, block: Block) -> _At:
+        return _At(self, block.x, block.gradient)
+
+
+@frozen(eq=False)
+class _At:
+    """Some draws, given with shape (n, dim), as standardised columns of shape (dim, n)."""
+
+    points: _Points
+    given_x: Array
+    given_score: Array
+
+    @cached_property
+    def x(self) -> Array:
+        return np.ascontiguousarray(((self.given_x - self.points.centre) / self.points.scale).T)
+
+    @cached_property
+    def score(self) -> Array:
+        return np.ascontiguousarray((self.given_score * self.points.scale).T)
+
+    @cached_property
+    def hub_score(self) -> Array:
+        assert self.points.marginalization is not None
+        score = self.points.marginalization.transform(self.given_x, self.given_score)[1]
+        return np.ascontiguousarray((score * self.points.scale[list(self.points.hubs)]).T)
+
+
+@frozen(eq=False)
+class _Space:
+    """A few linear combinations of the coordinates, with valid scores, in which fields are sought.
+
+    Attributes
+    ----------
+    loadings : array, shape (variables, dim)
+    directions : array, shape (folds, variables, dim), optional
+        Each raises one variable at unit speed, and leaves the others. Without them the variables
+        are the hubs, with their marginal score.
+    """
+
+    loadings: Array
+    directions: Array | None
+
+    def problem(self, at: _At, folds: Array) -> tuple[Array, Array]:
+        """Return the variables and their scores, each of shape (variables, n)."""
+        if self.directions is None:
+            return self.loadings @ at.x, at.hub_score
+        return self.loadings @ at.x, (self.directions @ at.score)[folds, :, np.arange(len(folds))].T
+
+
+@frozen(eq=False)
+class _Route:
+    """How one index is raised: in which space, as which of its `variables`, and by which field."""
+
+    index: Index
+    space: _Space
+    variables: Array
+    steering: Steering
+
+    def at(self, x: Array, folds: Array, monomials: Array, controls: Array) -> Array:
+        """Return the score, the index and the speed, given the values of the space's fields."""
+        theta, fields, each = (
+            self.steering.coefficients,
+            self.steering.fields,
+            np.arange(len(folds)),
+        )
+        y, gradient = self.index.evaluate(x)
+        k, speed = theta.shape[1], np.ones(len(y))
+        if not self.index.is_coordinate:
+            speeds = monomials[fields.term[:k]] * (self.variables.T @ gradient)[fields.axis[:k]]
+            speed = (theta @ speeds)[folds, each]
+        return np.array([(theta @ controls[:k])[folds, each], y, speed])
+
+
+@frozen(eq=False)
+class _Lesson:
+    """The draws from which fields are learned. Each fold starts at one of the `edges`."""
+
+    points: _Points
+    at: _At
+    edges: Array
+    _regressions: dict[tuple[_Space, int], FieldRegression] = field(factory=dict, init=False)
+
+    @cached_property
+    def distinct(self) -> int:
+        return len(np.unique((np.cos(np.arange(len(self.at.x))) @ self.at.x).round(10)))
+
+    def route(self, values: Array) -> _Route | None:
+        """Recognise a quantity, and return the quietest way to raise its index."""
+        if len(np.unique(values)) < _FRESH * self.distinct:
+            return None
+        index, best = self._recogniser.index_of(values), None
+        for space, most in self._spaces(index) if index else ():
+            assert index is not None
+            variables = np.linalg.lstsq(space.loadings.T, index.loadings_on(len(self.at.x)).T)[0].T
+            y, gradient = index.evaluate(self.at.x)
+            regression = self._regression(space, most)
+            if index.is_coordinate:
+                axis = int(np.abs(variables[0]).argmax())
+                steering = regression.along_axis(y, axis, np.sign(variables[0, axis]))
+            else:
+                steering = regression.along_gradient(y, variables.T @ gradient, _MOST_CURVED)
+            if steering is not None and (best is None or steering.loss < best.steering.loss):
+                best = _Route(index, space, variables, steering)
+            if best is not None and best.steering.loss < _QUIET:
+                break
+        return best
+
+    def _spaces(self, index: Index) -> Iterator[tuple[_Space, int]]:
+        """Yield the spaces that hold an index, each with its number of fields."""
+        dim, hubs = len(self.at.x), self.points.hubs
+        if hubs and np.isin(index.columns, hubs).all():
+            yield from ((self._hubs, most) for most in (_FIELDS[0], _MOST_CURVED))
+        if dim <= MANY_DIMENSIONS:
+            yield from ((self._whole, most) for most in _FIELDS)
+        elif not hubs or not np.isin(index.columns, hubs).all():
+            loadings = index.loadings_on(dim)
+            spread = loadings @ self._covariances
+            yield _Space(loadings, np.linalg.pinv(spread @ loadings.T) @ spread), _FIELDS[0]
+
+    def _regression(self, space: _Space, most: int) -> FieldRegression:
+        if (regression := self._regressions.get((space, most))) is None:
+            z, score = space.problem(self.at, np.repeat(np.arange(FOLDS), np.diff(self.edges)))
+            hubs = self.points.hubs[:3] if space is self._whole else ()
+            hubs = (0, 1, 2)[: len(z)] if space.directions is None else hubs
+            fields = nested_fields(len(z), min(most, self.distinct // _ROWS_PER_FIELD), hubs)
+            regression = FieldRegression.of(fields, z, score, self.edges.tolist())
+            if space in (self._whole, self._hubs):
+                self._regressions[space, most] = regression
+        return regression
+
+    @cached_property
+    def _recogniser(self) -> Recogniser:
+        dim = len(self.at.x)
+        most = dim + 1 if dim <= MANY_DIMENSIONS else _MOST_VARIABLES
+        return Recogniser(self.at.x, self.distinct, most)
+
+    @cached_property
+    def _whole(self) -> _Space:
+        identity = np.eye(min(len(self.at.x), MANY_DIMENSIONS))
+        return _Space(identity, np.repeat(identity[None], FOLDS, axis=0))
+
+    @cached_property
+    def _hubs(self) -> _Space:
+        hubs = np.array(self.points.hubs, dtype=int)
+        return _Space((hubs[:, None] == np.arange(len(self.at.x))).astype(float), None)
+
+    @cached_property
+    def _covariances(self) -> Array:
+        """Minus the slopes of x on the score without each fold, or else the identity."""
+        dim = len(self.at.x)
+        if self.distinct < _ROWS_PER_FIELD * dim:
+            return np.broadcast_to(np.eye(dim), (FOLDS, dim, dim))
+        score = np.vstack([self.at.score, np.ones(self.edges[-1])])
+        parts = zip(*(np.split(a, self.edges[1:-1], 1) for a in (score, self.at.x)), strict=True)
+        grams, crosses = map(np.array, zip(*((s @ s.T, s @ x.T) for s, x in parts), strict=True))
+        others = zip(grams.sum(axis=0) - grams, crosses.sum(axis=0) - crosses, strict=True)
+        return np.array([-solve_normal(gram, cross)[:-1].T for gram, cross in others])

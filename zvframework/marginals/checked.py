@@ -1,0 +1,194 @@
+"""From checked draws to a result: the steps that quantiles, probabilities and densities share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from attrs import evolve, field, frozen
+
+from zvframework._utils.arrays import Array
+from zvframework._utils.memory import explained_shortage
+from zvframework._utils.names import VariableAxes, element_labels
+from zvframework._utils.progress import reading
+from zvframework.diagnostics.convergence import stuck_chains
+from zvframework.diagnostics.inspection import WIDENED, inspect_draws
+from zvframework.diagnostics.validity import doubt_about_controls, widened
+from zvframework.draws.block import Block
+from zvframework.draws.draws import Draws
+from zvframework.draws.quantities import Derived, Quantities
+from zvframework.errors import listed, warn
+from zvframework.estimators.automatic import applicable
+from zvframework.estimators.estimator import Estimator, average, subsample
+from zvframework.estimators.result import Result
+from zvframework.estimators.search import as_estimators, search
+from zvframework.fitting.fits import leading_labels
+from zvframework.fitting.jackknife import Jackknife, plain_estimate
+from zvframework.functionals.base import Functional
+from zvframework.functionals.integrands import integrand
+from zvframework.marginals import answers
+from zvframework.marginals.answers import FEWEST_BEYOND, Answer
+from zvframework.marginals.plain import empiricals
+
+_CONFLICT = (
+    "The controls for {} moved the distribution further than chance explains, so the plain answer "
+    "is reported. Check the gradient and the bounds, and run the chains longer."
+)
+_FEW_BEYOND = (
+    f"Fewer than {FEWEST_BEYOND} draws lie beyond the level of {{}}, so the estimate and its error "
+    "are unreliable. Take more draws, or ask for a level further from 0 and 1."
+)
+_NONE_BEYOND = (
+    "No draw lies beyond the threshold of {}, so the error is only a bound. Take more draws, or "
+    "use zv.Importance."
+)
+_DISCRETE = (
+    "There is no density for {}, where some values occur again and again, so the estimate only "
+    "smooths them. Use zv.cdf for their probabilities."
+)
+
+
+@frozen(eq=False)
+class Marginals:
+    """The marginal laws of some quantities, after the checks of their draws.
+
+    Attributes
+    ----------
+    draws : Draws
+        With only what stays valid.
+    quantities : Quantities
+    candidates : list of Estimator, or None for the default ones
+        There are none if the controls may be biased.
+    check : bool
+    flags : list of str
+        The warnings that have been issued.
+    """
+
+    draws: Draws
+    quantities: Quantities
+    candidates: list[Estimator] | None
+    check: bool
+    flags: list[str] = field(converter=list)
+
+    @classmethod
+    def of(
+        cls,
+        draws: Any,
+        f: Any,
+        check: bool,
+        candidates: Iterable[Estimator] | None = None,
+        issued: Sequence[str] | None = None,
+    ) -> Marginals:
+        """Interpret the arguments of an estimate, check the draws, and issue any warnings.
+
+        `issued` holds the flags of an estimate of the means, if that has judged the chains already.
+        """
+        sample, given = (
+            subsample(draws, f),
+            None if candidates is None else as_estimators(candidates),
+        )
+        draws, quantities = sample.draws, sample.quantities
+        quantities.scale(sample)  # it locates a NaN
+        if not check:
+            return cls(draws, quantities, given, check, quantities.flags)
+        found = inspect_draws(draws)
+        if issued is None:
+            # Heavy tails do a quantile no harm, so the chains are judged on bounded versions of f.
+            limits = np.quantile(sample.f, [0.05, 0.95], axis=0)
+            bounded = evolve(quantities, sources=(_Bounded(quantities, limits),))
+            issued = average(found.draws, bounded).flags
+        new = [flag for flag in found.flags if flag not in issued]
+        for flag in new:
+            warn(flag)
+        if found.doubtful or (draws.design.serial and stuck_chains(sample) is not None):
+            given = []
+        elif given is not None and found.draws is not draws:
+            given = applicable(given, subsample(found.draws, quantities))
+        return cls(found.draws, quantities, given, check, [*issued, *new])
+
+    def quantiles(self, levels: Array) -> Result:
+        """Return the result of `quantile`."""
+        return self._result(answers.quantiles, "quantile", levels, _FEW_BEYOND)
+
+    def probabilities(self, thresholds: Array) -> Result:
+        """Return the result of `cdf`."""
+        return self._result(answers.probabilities, "threshold", thresholds, _NONE_BEYOND)
+
+    def densities(self, points: Array, *, discrete: bool = False) -> Result:
+        """Return the result of `density`. It warns of a discrete quantity, unless told to expect it."""
+        result = self._result(answers.densities, "point", points, "" if discrete else _DISCRETE)
+        return evolve(result, limits=(0.0, np.inf))
+
+    def _means(self, functional: Functional, count: int) -> tuple[Jackknife, Array]:
+        """Estimate `count` functions of each quantity by the search that serves any mean."""
+        averaged = integrand(functional, self.quantities, self.quantities.labels * count)
+        found = search(subsample(self.draws, averaged), self.candidates)
+        estimate = found.estimate
+        # Our own controls are valid once the draws have passed. A user's may not be.
+        if self.check and self.candidates and (doubt := doubt_about_controls(found)):
+            self._flag(f"{doubt} {WIDENED}")
+            estimate = widened(estimate, plain_estimate(found.groups))
+        return estimate, np.array(leading_labels(found.fits))
+
+    def _flag(self, flag: str) -> None:
+        self.flags.append(flag)
+        if self.check:
+            warn(flag)
+
+    @explained_shortage("Ask for fewer quantities or points at a time.")
+    @reading()
+    def _result(self, ask: Callable[..., Answer], axis: str, points: Array, doubt: str) -> Result:
+        """Ask for the answers at some `points`, and name them. `doubt` warns of the unsure ones."""
+        quantities, count = self.quantities, points.shape[-1]
+        table = np.broadcast_to(points, (len(quantities.names), count))
+        answer = ask(empiricals(self.draws, quantities), table, self._means)
+        shapes = {name: (*shape, count) for name, shape in quantities.shapes.items()}
+        labels = tuple(
+            _extended(label, f"{point:.10g}")
+            for label, at in zip(quantities.labels, table, strict=True)
+            for point in at
+        )
+        if answer.conflicts.any():
+            self._flag(_CONFLICT.format(listed(np.array(quantities.labels)[answer.conflicts])))
+        if doubt and answer.unsure.any():
+            self._flag(doubt.format(listed(np.array(labels)[answer.unsure.ravel()])))
+        return Result(
+            element_labels(shapes, {}),
+            shapes,
+            tuple(answer.choice.ravel().tolist()),
+            (),
+            tuple(self.flags),
+            answer.found,
+            answer.plain,
+            labels=labels,
+            axes=_with_axis(quantities, axis, points),
+        )
+
+
+def _extended(label: str, last: str) -> str:
+    """Add a last subscript: ``a[north]`` becomes ``a[north, 0.05]``."""
+    return f"{label[:-1]}, {last}]" if label.endswith("]") else f"{label}[{last}]"
+
+
+def _with_axis(quantities: Quantities, axis: str, points: Array) -> VariableAxes:
+    """Return the axes of the variables, followed by that of the levels or points."""
+    count = points.shape[-1]
+    shared = points.ndim == 1 and len(np.unique(points)) == count
+    last = tuple(points.tolist()) if shared else tuple(range(count))
+    axes = {}
+    for name, shape in quantities.shapes.items():
+        positional = {f"{name}_dim_{i}": tuple(range(size)) for i, size in enumerate(shape)}
+        own = dict(quantities.axes.get(name) or positional)
+        axes[name] = own | {axis + "_" * (axis in own): last}
+    return axes
+
+
+@frozen(eq=False)
+class _Bounded(Derived):
+    """The quantities, cut off at a lower and an upper limit."""
+
+    limits: Array
+
+    def evaluate(self, block: Block) -> Array:
+        return self.quantities.evaluate(block).clip(*self.limits)
