@@ -51,12 +51,11 @@ class HubBasis:
         return cls(centre, mixing, np.clip(rates, -_STEEPEST, _STEEPEST), costs, exponents)
 
     @classmethod
-    def exponential(cls, hubs: Array, powers: Array, costs: Array, exponents: Array) -> HubBasis:
-        """Return the polynomials in exp(power × hub), and in the hubs whose power is 0."""
-        sd, plain = hubs.std(axis=1), np.flatnonzero(powers == 0)
-        mixing = np.diag(1 / sd)
+    def exponential(cls, hubs: Array, rates: Array, costs: Array, exponents: Array) -> HubBasis:
+        """Return the polynomials in exp(rate × standardised hub), and in the hubs of rate 0."""
+        mixing, plain = np.diag(1 / hubs.std(axis=1)), np.flatnonzero(rates == 0)
         mixing[np.ix_(plain, plain)] = _whitening(hubs[plain])
-        return cls(hubs.mean(axis=1), mixing, powers * sd, costs, exponents)
+        return cls(hubs.mean(axis=1), mixing, rates, costs, exponents)
 
     def __len__(self) -> int:
         return len(self.exponents)

@@ -11,6 +11,9 @@ from attrs import frozen
 from zvframework._utils.arrays import Array
 from zvframework.trials.monomials import Monomials, monomials
 
+BEND = 0.5
+"""The bend for skewed locals: w follows u for two standard deviations, where most draws lie."""
+
 BATCH = 32
 """The blocks that are worked on together, so that their arrays stay in the cache."""
 

@@ -4,29 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from itertools import product
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 
 from zvframework._utils.arrays import Array
 from zvframework.hierarchy.basis import HubBasis, cheapest_monomials, standardized
 from zvframework.hierarchy.blocks import BlockMonomials
 from zvframework.hierarchy.regression import VaryingRegression, combine, projector
 
-# A precision is a power of a standard deviation, a variance or a precision whose log is a hub.
-_POWERS = (0.5, 1.0, 2.0)
-_SEARCHED = 6  # hubs, for which every power is tried
-# Limits on |power| × the range of a hub. Beyond the first, only an exact match is safe.
+_SEARCHED = 6  # hubs, for which a rate is fitted
+_NUDGE = 1e-6  # of a rate, for a finite difference
+_STEPS = 12  # of Gauss–Newton, each of which doubles the digits of a rate that matches exactly
+_PROGRESS = 0.01  # in the log of the squared misfit, without which the steps end
+# Limits on the log of the range of exp(rate × hub). Beyond the first, only an exact match is safe.
 _WIDE, _FINITE = 10.0, 60.0
-_CLEARLY_BETTER = 0.05  # in the log of the squared misfit
 # Degrees and sizes. A non-centred Gaussian needs (scale) × (noise precision) × (location).
 _SEARCH_BASIS = (3, 45)
-_OTHER_BASES = (((3, 20), (2, 12), (1, 1)), ((4, 60), (5, 120)))  # smaller ones, and larger ones
+_SMALLER, _LARGER = ((3, 20), (2, 12), (1, 1)), ((3, 45), (4, 60), (5, 120))
 _PRICE = 12.0  # measured; Akaike's 2 would ignore the noise in a fit's derivatives
+_STEADY = 0.06  # the loss that a constant may add; measured, as its derivatives have no noise
 _EXACT = 1e-12  # a misfit that rounding could cause
 _EXACTLY = np.log(100 * _EXACT)  # a loss that counts as an exact match
-_PROBE_ROWS = 800  # on which the powers are compared
+_PROBE_ROWS = 800  # on which the bases are compared
 _DRAWS_PER_MONOMIAL = 33
 _FLOOR = 0.05  # of the smallest precision that the sizes of the scores suggest
 _STRAIGHT = 40.0  # multiples of that floor, beyond which the bend is below rounding
@@ -167,8 +167,22 @@ def score_spread(hubs: Array, score: Array) -> Array:
     return np.exp((np.log(squares) @ projector(columns) @ columns - _LOG_CHI2) / 2)
 
 
+@frozen(order=True)
+class _Match:
+    """A basis, the `highest` power of each hub that it was allowed, and what it leaves unfitted."""
+
+    loss: float
+    basis: HubBasis = field(order=False)
+    highest: Array = field(order=False)
+    misfits: Array = field(order=False)
+
+
 def natural_basis(hubs: Array, costs: Array, y: Array, score: Array) -> HubBasis:
     """Choose the polynomials in which a few blocks' natural parameters are best matched.
+
+    They are polynomials in exp(rate × hub), with fitted rates, so the hubs may be in any units.
+    Skewness counts as noise here. A basis must stand out against it, or else the map would vary
+    with the hubs by chance. Among very many locals the hubs hardly move, and a constant may do.
 
     Parameters
     ----------
@@ -176,59 +190,61 @@ def natural_basis(hubs: Array, costs: Array, y: Array, score: Array) -> HubBasis
     costs : array, shape (q,)
     y, score : array, shape (members, blocks, n)
     """
-    q, n = hubs.shape
-
-    def monomials(powers: Array, degree: int, size: int) -> Array:
-        highest = _POWERS[-1] / np.maximum(np.abs(powers), 1 / degree)
-        size = max(min(size, n // _DRAWS_PER_MONOMIAL), q + 1)
-        return cheapest_monomials(costs, size, degree, highest)
-
+    (q, n), spans = hubs.shape, np.ptp(standardized(hubs), axis=1)
     extremes = np.argsort(hubs, axis=1)[:, [0, 1, -2, -1]]  # where a poor basis fails first
     rows = np.union1d(np.arange(0, n, max(1, n // _PROBE_ROWS)), extremes)
-    # The rough fit that removes the shape may leave a trace, so the scores are also tried as given.
-    versions = [score]
-    if len(y) == 1:
-        plain = HubBasis.exponential(
-            hubs, np.zeros(q), costs, monomials(np.zeros(q), *_SEARCH_BASIS)
-        )
-        regression, members = VaryingRegression.of(plain, hubs), np.zeros(y.shape[:2], dtype=int)
-        rough = ConditionalGaussian.fit(regression, members, y, score, score_spread(hubs, score))
-        versions.append(rough.without_shape(regression.monomials, y, score))
-    spread = score_spread(hubs[:, rows], versions[-1][..., rows])
+    spread = score_spread(hubs[:, rows], score[..., rows])
     gradients = BlockMonomials.of(y[..., rows] - y.mean(axis=2, keepdims=True), 2).gradients()
-    factors, targets = [g / spread for g in gradients], np.array(versions)[..., rows] / spread
+    factors, target = gradients / spread, score[..., rows] / spread
 
-    def tried(powers: Array, degree: int, size: int) -> tuple[float, HubBasis]:
-        basis = HubBasis.exponential(hubs, powers, costs, monomials(powers, degree, size))
+    def tried(rates: Array, highest: Array, shape: tuple[int, int] = _SEARCH_BASIS) -> _Match:
+        size = max(min(shape[1], n // _DRAWS_PER_MONOMIAL), q + 1)
+        exponents = cheapest_monomials(costs, size, shape[0], highest)
+        basis = HubBasis.exponential(hubs, rates, costs, exponents)
         regression = VaryingRegression.of(basis, hubs[:, rows])
-        found = regression.fit(factors, [len(basis)] * len(factors), targets)
-        fits = [combine(each, factors, regression.monomials) for each in zip(*found, strict=True)]
-        misfits = np.log(((targets - fits) ** 2).mean(axis=3) + _EXACT).mean(axis=(1, 2))
+        found = regression.fit(factors, [len(basis)] * len(factors), target[None])
+        misfits = target - combine([c[0] for c in found], factors, regression.monomials)
         price = _PRICE * len(basis) * len(factors) / spread[:, 0].size
-        return float(misfits.min() + price), basis
+        loss = np.log((misfits**2).mean(axis=2) + _EXACT).mean() + price
+        return _Match(loss, basis, highest, misfits.ravel())
 
-    powers = np.zeros(q)
-    least, best = tried(powers, *_SEARCH_BASIS)
-    # Where an exact match is in reach, go round again: one hub's misfit can hide another's.
-    for again, k in product((False, True), range(min(q, _SEARCHED))):
-        if again and not _EXACTLY < least < np.log(_SHAPELESS):
-            continue
-        for sign in (1, -1):
-            for power in (sign * p for p in _POWERS if p * np.ptp(hubs[k]) <= _FINITE):
-                others = np.where(np.arange(q) == k, power, powers)
-                loss, basis = tried(others, *_SEARCH_BASIS)
-                wide = abs(power) * np.ptp(hubs[k]) > _WIDE
-                if loss < least - _CLEARLY_BETTER and (loss < _EXACTLY or not wide):
-                    powers, least, best = others, loss, basis
-                elif power == sign * _POWERS[0] and abs(loss - least) < _CLEARLY_BETTER / 5:
-                    break  # the hub's scale makes no difference
-    for ladder in _OTHER_BASES:
-        for degree, size in ladder:
-            loss, basis = tried(powers, degree, size)
-            if loss >= least:
+    def refined(rates: Array, highest: Array, free: Array) -> _Match:
+        best, nudges, most = tried(rates, highest), _NUDGE * np.eye(q)[free], _FINITE / spans
+        for _ in range(_STEPS if free.any() else 0):
+            before, rates = best, best.basis.rates
+            falls = np.array([best.misfits - tried(rates + e, highest).misfits for e in nudges])
+            moved = rates + best.misfits @ projector(falls) @ nudges
+            best = min(best, tried(moved.clip(-most, most), highest))
+            if best.loss > before.loss - _PROGRESS:
                 break
-            least, best = loss, basis
-    return best
+        return best
+
+    # A score's spread is the root of a precision, which gives each rate a start.
+    starts = 2 * standardized(hubs[:, rows]) @ np.log(spread).mean(axis=(0, 1)) / len(rows)
+    plain = best = tried(np.zeros(q), np.full(q, _SEARCH_BASIS[0]))
+    # Where an exact match is in reach, go round again: one hub's misfit can hide another's.
+    for limit in (np.inf, np.log(_SHAPELESS)):
+        for at in np.eye(q, dtype=bool)[:_SEARCHED]:
+            if _EXACTLY < best.loss < limit:
+                # A precision is one exponential. A non-centred block has a scale and its square,
+                # and the rate of one exponential may be near that of either.
+                rates = np.where(at, starts, best.basis.rates)
+                one = refined(rates, np.where(at, 1, best.highest), at)
+                best, rates, highest = min(best, one), one.basis.rates, one.highest + at
+                if tried(rates, highest) < one:
+                    best = min(best, *(refined(rates / k**at, highest, at) for k in (1, 2)))
+        best = refined(best.basis.rates, best.highest, best.basis.rates != 0)
+    if best.loss > _EXACTLY:
+        best = min(plain, tried(best.basis.rates.clip(-_WIDE / spans, _WIDE / spans), best.highest))
+    rates = best.basis.rates
+    higher = np.maximum(best.highest, _WIDE / (np.abs(rates) * spans + _NUDGE))
+    for highest, ladder in ((best.highest, _SMALLER), (higher, _LARGER)):
+        for shape in ladder:
+            if (other := tried(rates, highest, shape)) > best:
+                break
+            best = other
+    constant = tried(rates, higher, (0, 1))
+    return (constant if constant.loss < best.loss + _STEADY else best).basis
 
 
 def _eliminate(

@@ -13,13 +13,14 @@ from zvframework._utils.options import with_state
 from zvframework.coordinates.base import CoordinateMap
 from zvframework.errors import InputError
 from zvframework.hierarchy.basis import HubBasis
-from zvframework.hierarchy.blocks import BlockMonomials, batches
+from zvframework.hierarchy.blocks import BEND, BlockMonomials, batches
 from zvframework.hierarchy.layers import Straight
 from zvframework.hierarchy.regression import VaryingRegression, combine
 from zvframework.hierarchy.sizes import Sizes
 from zvframework.hierarchy.straightening import Straightening, as_straightening, learning_rows
 
 _GAUSSIAN = 1e-9  # a mean square of u + score, below which there is only rounding to remove
+_SKEWED = 1e-3  # the same, from which a higher degree in the locals repays its time (measured)
 
 
 @frozen(eq=False, repr=False)
@@ -111,6 +112,7 @@ class _Transport:
 
     members: Array
     degree: int
+    bend: float
     coefficients: list[Array]
 
     @classmethod
@@ -118,24 +120,24 @@ class _Transport:
         cls, regression: VaryingRegression, draws: Straight, members: Array, sizes: Sizes
     ) -> _Transport:
         u, score, monomials = draws.u[members], draws.score[members], regression.monomials
-        by_degree = sizes.density(len(members))
-        terms = BlockMonomials.of(u, len(by_degree))
-        found = regression.fit(terms.gradients(), terms.sizes(by_degree), score[None])
+        skewed = bool(np.mean((u + score) ** 2) > _SKEWED)
+        bend = BEND * skewed
+        by_degree = sizes.density(len(members), skewed=skewed)
+        terms = BlockMonomials.of(u, len(by_degree), bend)
+        # The standard normal's own part of the score is left out, since no hub changes it.
+        found = regression.fit(terms.gradients(), terms.sizes(by_degree), (score + u)[None])
         density, values = [c[0] for c in found], terms.values()
-        slopes = [
-            combine(density, values, regression.basis.derivative(k, monomials[: max(by_degree)]))
-            for k in range(len(draws.hubs))
-        ]
-        by_degree = sizes.fields(len(members))
-        terms = BlockMonomials.of(u, len(by_degree))
-        fields = regression.fit_controls(
-            terms.controls(score), terms.sizes(by_degree), np.array(slopes)
-        )
-        return cls(members, len(by_degree), fields)
+        low = monomials[: max(by_degree)]
+        by_hub = (regression.basis.derivative(k, low) for k in range(len(draws.hubs)))
+        slopes = np.array([combine(density, values, derivative) for derivative in by_hub])
+        by_degree = sizes.fields(len(members), skewed=skewed)
+        terms = BlockMonomials.of(u, len(by_degree), bend)
+        fields = regression.fit_controls(terms.controls(score), terms.sizes(by_degree), slopes)
+        return cls(members, len(by_degree), bend, fields)
 
     def control(self, draws: Straight, monomials: Array) -> Array:
         """Return the sum over the blocks of the fields' controls, shape (hubs, n)."""
-        terms = BlockMonomials.of(draws.u[self.members], self.degree)
+        terms = BlockMonomials.of(draws.u[self.members], self.degree, self.bend)
         controls, total = terms.controls(draws.score[self.members]), np.zeros(draws.hubs.shape)
         for coefficients, control in zip(self.coefficients, controls, strict=True):
             summed = coefficients.swapaxes(1, 2) @ control

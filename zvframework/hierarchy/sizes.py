@@ -10,10 +10,11 @@ from zvframework.hierarchy.basis import HubBasis
 from zvframework.hierarchy.structure import Hierarchy
 
 # For each degree in the locals, the share of the budget of monomials in the hubs that it gets.
-_DENSITY = (0.7, 0.6, 0.22, 0.09, 0.0)
-_FIELDS = (0.9, 0.45, 0.18, 0.06)
+# Skewed locals need all of these degrees, and nearly Gaussian ones the first half.
+_DENSITY = (0.7, 0.6, 0.22, 0.17, 0.17, 0.09, 0.09, 0.0, 0.0, 0.0)
+_FIELDS = (0.9, 0.45, 0.18, 0.09, 0.09, 0.09, 0.09, 0.0)
 
-_DEGREE = 6  # in the hubs and the locals together
+_DEGREE = 6  # in the hubs and the locals together, but a quadratic in the hubs is always allowed
 _BUDGET, _BUDGET_PER_HUB = 70, 12  # monomials; the larger counts
 _MANY_LOCALS = 150  # more pin the hubs down, so the budget falls, but at most by half
 _DRAWS_PER_MONOMIAL = 25  # so a block's regression has about a tenth as many columns as rows
@@ -35,19 +36,20 @@ class Sizes:
         budget = max(min(wanted, n // 2 // _DRAWS_PER_MONOMIAL), q + 1)
         return cls(HubBasis.unskewed(hubs, hierarchy.costs, budget, _DEGREE), budget)
 
-    def density(self, members: int) -> list[int]:
+    def density(self, members: int, *, skewed: bool) -> list[int]:
         """Return a size for each degree of the log density of a block with so many `members`."""
-        return self._sizes(_DENSITY, members)
+        return self._sizes(_DENSITY, members, skewed)
 
-    def fields(self, members: int) -> list[int]:
+    def fields(self, members: int, *, skewed: bool = False) -> list[int]:
         """Return a size for each degree of the potential whose gradient is a block's field."""
-        return self._sizes(_FIELDS, members) if members else []
+        return self._sizes(_FIELDS, members, skewed) if members else []
 
-    def _sizes(self, shares: tuple[float, ...], members: int) -> list[int]:
+    def _sizes(self, shares: tuple[float, ...], members: int, skewed: bool) -> list[int]:
         """Give a larger block fewer degrees and monomials, since each degree has more terms."""
         degrees, sizes = self.basis.exponents.sum(axis=1), []
-        for power, share in enumerate(shares[: max(len(shares) + 1 - members, 2)]):
-            allowed = np.append(degrees <= _DEGREE - power, False).argmin()
+        count = len(shares) // members if skewed else len(shares) // 2 + 1 - members
+        for power, share in enumerate(shares[: max(count, 2)]):
+            allowed = np.append(degrees <= max(_DEGREE - power, 2), False).argmin()
             fewest = np.count_nonzero(degrees <= 1) if power == 0 else 1
             wanted = share * self.budget / members ** (power / 2)
             sizes.append(int(min(max(wanted, fewest), allowed)))

@@ -1,0 +1,76 @@
+"""Many skewed groups: Poisson counts whose rates are gamma, which can be integrated out exactly."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import special
+
+import zvframework as zv
+from tests.helpers import assert_within_errors
+from zvframework.hierarchy import gaussian, marginalization
+
+
+@cache
+def poisson_gamma(groups, shape, n):
+    """Return exact draws of (log a, log b, log rates), the hubs' marginal score, and E(a, b).
+
+    The rates are gamma with shape a and rate b, whose logs have standard normal priors.
+    """
+    rng = np.random.default_rng(0)
+    y = rng.poisson(rng.gamma(shape, 3 / shape, groups))
+    counts, times = np.unique(y, return_counts=True)
+
+    def mass(h):
+        a, b = np.exp(h.T[..., None])
+        terms = special.gammaln(a + counts) - special.gammaln(a) + a * np.log(b)
+        height = (terms - (a + counts) * np.log1p(b)) @ times - (h * h).sum(axis=1) / 2
+        return np.exp(height - height.max())
+
+    # Where the grid and the proposals end, the density has fallen by many orders of magnitude.
+    centre, reach = np.log([shape, shape / 3]), 24 / np.sqrt(groups)
+    grid = centre + reach * (np.indices((301, 301)).reshape(2, -1).T / 150 - 1)
+    h = centre + reach * rng.uniform(-1, 1, (400 * n, 2))
+    h = h[rng.random(len(h)) < mass(h)][:n]
+    a, b = np.exp(h.T[..., None])
+    rates = rng.gamma(a + y, 1 / (b + 1))
+
+    def hub_score(logs, rates):
+        by_a, by_b = a * (logs + np.log(b) - special.digamma(a)), a - b * rates
+        return np.column_stack([by_a.sum(axis=1), by_b.sum(axis=1)]) - h
+
+    x = np.hstack([h, np.log(rates)])
+    score = np.hstack([hub_score(np.log(rates), rates), a + y - (b + 1) * rates])
+    exact = hub_score(special.digamma(a + y) - np.log1p(b), (a + y) / (b + 1))
+    truth = np.average(np.exp(grid), axis=0, weights=mass(grid))
+    return zv.Draws(x.reshape(4, n // 4, -1), score.reshape(4, n // 4, -1)), exact, truth
+
+
+def noise(draws, exact, _):
+    """The share of the marginal score's variance by which a `Marginalization` misses it."""
+    block = zv.Block(draws)
+    _, found = zv.Marginalization([0, 1]).adapt(block).transform(block.x, block.gradient)
+    return np.mean((found - exact) ** 2) / np.mean(exact**2)
+
+
+def test_the_hubs_of_a_thousand_skewed_groups_gain_hundreds():
+    draws, _, truth = poisson_gamma(1000, 2.0, 3000)
+    result = zv.estimate(draws, np.exp(draws.x[..., :2]))
+    assert_within_errors(result, truth)
+    assert result.variance_ratio.min() > 300
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "value"),
+    [
+        (marginalization, "BEND", 0.0),
+        (marginalization, "_SKEWED", 1.0),
+        (gaussian, "_STEADY", -1.0),
+    ],
+)
+def test_very_skewed_groups_need_bent_powers_and_a_steady_map(monkeypatch, module, name, value):
+    model = poisson_gamma(256, 0.8, 3000)
+    usual = noise(*model)
+    monkeypatch.setattr(module, name, value)
+    assert usual < 0.01
+    assert noise(*model) > 3 * usual
