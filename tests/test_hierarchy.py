@@ -64,15 +64,18 @@ def pairs(groups=10, **options):
     return gaussian_given_hubs(precision, slope, 2, **options)
 
 
-def walk(length=24, **options):
-    """A random walk with steps of scale eʰ, which is observed with unit noise."""
+def walk(length=24, noise=1.0, **options):
+    """A random walk with steps of scale eʰ, which is observed with `noise`."""
     steps = np.diff(np.eye(length), axis=0)
 
     def prior(h):
         return np.exp(-2 * h[..., None]) * (steps.T @ steps)
 
     return gaussian_given_hubs(
-        lambda h: prior(h) + np.eye(length), lambda h: -2 * prior(h)[:, None], 1, **options
+        lambda h: prior(h) + np.eye(length) / noise**2,
+        lambda h: -2 * prior(h)[:, None],
+        1,
+        **options,
     )
 
 
@@ -191,13 +194,19 @@ def test_mistakes_are_refused(mistake):
 
 
 @pytest.mark.parametrize(
-    ("model", "options"),
-    [(effects(5, skewed=True), {}), (pairs(3), {}), (walk(6), {"rotate": True})],
+    ("model", "change"),
+    [
+        (effects(5, skewed=True), zv.Straightening([0, 1])),
+        (pairs(3), zv.Straightening([0, 1])),
+        (walk(6), zv.Straightening([0, 1], rotate=True)),
+        (crossed(power=-0.7), zv.Centring()),
+    ],
 )
-def test_the_straightened_score_obeys_the_change_of_variables(model, options):
+def test_the_new_score_obeys_the_change_of_variables(model, change):
     """Jᵀt = s − ∇log|det J|, with J = ∂y/∂x and its determinant from finite differences."""
     x, score = model[:2]
-    learned = zv.Straightening([0, 1], **options).adapt(zv.Block(as_draws(x, score)))
+    learned = change.adapt(zv.Block(as_draws(x, score)))
+    assert not np.allclose(learned.points(x), x)
     steps = 1e-4 * np.eye(x.shape[1])
 
     def jacobian(point):
@@ -372,7 +381,7 @@ def test_fixed_and_repeated_coordinates_leave_the_fields_as_they_are():
     assert padded.mean == pytest.approx(bare.mean, abs=0.1 * bare.se[0])
 
 
-@pytest.mark.parametrize("power", [1.0, 0.5, -0.5])
+@pytest.mark.parametrize("power", [1.0, 0.5, -0.7])
 def test_centring_finds_the_scales_and_their_powers_in_any_order(power):
     x, score = crossed(power=power)
     order = np.random.default_rng(2).permutation(x.shape[1])
@@ -381,8 +390,8 @@ def test_centring_finds_the_scales_and_their_powers_in_any_order(power):
     assert sorted(order[list(learned.scales)]) == [0, 1]
     hubs = x[:, :2] - x[:, :2].mean(axis=0)
     expected = np.hstack([x[:, :2], x[:, 2:] * np.exp(power * np.repeat(hubs, (12, 18), axis=1))])
-    np.testing.assert_allclose(learned.points(x[:, order]), expected[:, order])
-    zv.testing.check_map(zv.Centring(), draws)
+    # Here the rest of each scale's score involves the other scale, which blurs the fitted power.
+    np.testing.assert_allclose(learned.points(x[:, order]), expected[:, order], rtol=0.01)
 
 
 @pytest.mark.parametrize("model", [effects(20), pairs(), walk(), effects(150, n=400)])
@@ -398,7 +407,7 @@ def test_the_scales_of_non_centred_crossed_factors_gain_by_centring():
     result = zv.estimate(as_draws(*crossed(n=4000)), lambda x: np.exp(x[:, :2]))
     assert all("Centring" in choice for choice in result.choice)
     assert_within_errors(result, np.exp(SPREAD**2 / 2))
-    assert gains(result, np.exp(SPREAD**2 / 2)).min() > 300
+    assert result.variance_ratio.prod() > 100**2
 
 
 def test_locals_gain_although_they_are_too_many_for_one_regression():

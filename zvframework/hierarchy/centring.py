@@ -13,7 +13,7 @@ from zvframework._utils.options import with_state
 from zvframework.coordinates.base import CoordinateMap
 from zvframework.errors import InputError
 from zvframework.hierarchy.basis import standardized
-from zvframework.hierarchy.regression import inverse_squares, projector, unexplained
+from zvframework.hierarchy.regression import inverse_squares, projector
 from zvframework.hierarchy.structure import rows_to_learn_from
 
 _ROWS = 4000
@@ -22,6 +22,7 @@ _SUSPECT = 0.3  # the share of a score's variance that the products must explain
 _MOST_SUSPECTS = 12
 _DEGREE = 6  # of the polynomial that stands for the score of a scale's prior
 _FEWEST_EFFECTS = 3  # of one scale
+_FAR = 2.0  # standard deviations of their prior, within which most effects must lie
 _MISFIT = 0.02  # of a score's variance; it is not 0 if a scale is a logit, as under a uniform prior
 
 
@@ -29,11 +30,11 @@ _MISFIT = 0.02  # of a score's variance; it is not 0 if a scale is a logit, as u
 class Centring(CoordinateMap):
     """The map that multiplies non-centred effects by their scales.
 
-    If the likelihood depends on standard normal z only through z·exp(c·h), the score of h is
-    c·Σ zⱼ(sⱼ + zⱼ) plus a function of h. `adapt` finds every such scale h, and its effects, by
-    regressing the scores on those products; c is 1 for the log of a standard deviation, and ½ for
-    that of a variance. For the centred effects the scales change only the
-    prior's part of the precision matrix, which suits a `Straightening` with rotations.
+    If the likelihood depends on normal z of variance v only through z·exp(c·h), the score of h is
+    c·Σ zⱼ(sⱼ + zⱼ/v) plus a function of h. `adapt` finds every such scale h, its effects and c by
+    regressing the scores on each zⱼsⱼ and zⱼ², so the coordinates may be in any units. For the
+    centred effects the scales change only the prior's part of the precision matrix, which suits a
+    `Straightening` with rotations.
 
     Where there is no such scale, or fewer than four draws for each coordinate, nothing is changed.
 
@@ -100,27 +101,39 @@ class Centring(CoordinateMap):
 
 def _scales(x: Array, score: Array) -> tuple[Array, Array]:
     """Return the scales among coordinates of shape (dim, n), and their power in each coordinate."""
-    products, found = x * (score + x), {}
-    for k in _suspects(products, score).tolist():
-        others = np.flatnonzero(np.arange(len(x)) != k)
-        own = np.tanh(standardized(x[k]) / 3) ** np.arange(_DEGREE + 1)[:, None]
-        slopes = score[k] @ projector(np.vstack([products[others], own]))
-        powers = np.zeros(len(x))
-        powers[others] = np.round(2 * slopes[: len(others)]) / 2
-        left = unexplained(score[k] - powers @ products, own).var()
-        if np.count_nonzero(powers) >= _FEWEST_EFFECTS and left < _MISFIT * score[k].var():
-            found[k] = powers
+    products, squares, found = x * score, x * x, {}
+    _, explained = _regressed(score, np.vstack([products, squares]))
+    best = np.argsort(-explained)[:_MOST_SUSPECTS]
+    powers = np.arange(_DEGREE + 1)[:, None]
+    priors = {
+        k: np.tanh(standardized(x[k]) / 3) ** powers for k in best[explained[best] > _SUSPECT]
+    }
+    slopes, _ = _regressed(score, np.vstack([products, squares, *(p[1:] for p in priors.values())]))
+    for k, prior in priors.items():
+        # The effects of a scale share its power, up to whole multiples. Only that power is fitted.
+        leading = slopes[k, np.argmax(np.abs(slopes[k]) * products.std(axis=1))]
+        ratios = np.round(slopes[k] / leading)
+        effects = np.flatnonzero(ratios)
+        columns = np.vstack([ratios @ products, squares[effects], prior])
+        fit = score[k] @ projector(columns)
+        # Each effect's z²/v. A centred effect can mimic the identity, but not with such a prior.
+        sizes = fit[1 : 1 + len(effects)] * squares[effects].mean(1) / (fit[0] * ratios[effects])
+        normal = len(effects) >= _FEWEST_EFFECTS and sizes.min() > 0 and np.median(sizes) < _FAR**2
+        if normal and (score[k] - fit @ columns).var() < _MISFIT * score[k].var():
+            found[k] = fit[0] * ratios
     scales = np.array(sorted(found), dtype=int)
     table = np.reshape([found[k] for k in scales], (len(scales), len(x)))
     table[:, scales] = 0.0  # the scales stay as they are, so that the map can be inverted
     return scales, table
 
 
-def _suspects(products: Array, score: Array) -> Array:
-    """Return the coordinates whose scores the other coordinates' `products` explain best."""
-    products, score = standardized(products), standardized(score)
-    inverse, sums = inverse_squares(products), score @ products.T
-    slopes = sums @ inverse
-    explained = np.vecdot(slopes, sums) - slopes.diagonal() ** 2 / inverse.diagonal()
-    best = np.argsort(-explained)[:_MOST_SUSPECTS]
-    return best[explained[best] > _SUSPECT * score.shape[1]]
+def _regressed(score: Array, columns: Array) -> tuple[Array, Array]:
+    """Regress the j-th score on all `columns` but the j-th, which is its own product.
+
+    Returns the slopes on the products, shape (dim, dim), and the share of variance explained.
+    """
+    dim, columns = len(score), columns - columns.mean(axis=1, keepdims=True)
+    inverse, sums = inverse_squares(columns), score @ columns.T
+    slopes, total = sums @ inverse, score.var(axis=1) * score.shape[1]
+    slopes -= (slopes.diagonal() / inverse.diagonal()[:dim])[:, None] * inverse[:dim]
+    return slopes[:, :dim], np.vecdot(slopes, sums) / np.where(total > 0, total, np.inf)
