@@ -47,7 +47,7 @@ def test_centring_gives_the_same_effects_in_any_units():
 
 
 def test_centring_is_not_misled_by_centred_effects_far_from_zero():
-    """Data near 30 pull on y about as a prior at 0 would, but that prior could not have drawn y."""
-    x, score = walk(noise=5.0)
+    """There a square is nearly linear, so the neighbours' squares explain each effect's score."""
+    x, score = walk(noise=0.3)
     x[:, 1:] += 30
     assert zv.Centring().adapt(zv.Block(as_draws(x, score))).scales == ()

@@ -236,14 +236,13 @@ def natural_basis(hubs: Array, costs: Array, y: Array, score: Array) -> HubBasis
         best = refined(best.basis.rates, best.highest, best.basis.rates != 0)
     if best.loss > _EXACTLY:
         best = min(plain, tried(best.basis.rates.clip(-_WIDE / spans, _WIDE / spans), best.highest))
-    rates = best.basis.rates
-    higher = np.maximum(best.highest, _WIDE / (np.abs(rates) * spans + _NUDGE))
-    for highest, ladder in ((best.highest, _SMALLER), (higher, _LARGER)):
-        for shape in ladder:
-            if (other := tried(rates, highest, shape)) > best:
-                break
-            best = other
-    constant = tried(rates, higher, (0, 1))
+    rates, highest = best.basis.rates, best.highest
+    best = min(best, *(tried(rates, highest, shape) for shape in _SMALLER))
+    if best.loss > _EXACTLY:  # higher powers where they are safe; a location may stay linear
+        safe = np.maximum(highest, _WIDE / (np.abs(rates) * spans + _NUDGE))
+        for limits in (np.where(highest > 1, safe, 1), safe):
+            best = min(best, *(tried(rates, limits, shape) for shape in _LARGER))
+    constant = tried(rates, highest, (0, 1))
     return (constant if constant.loss < best.loss + _STEADY else best).basis
 
 

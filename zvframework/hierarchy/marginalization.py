@@ -121,7 +121,7 @@ class _Transport:
     ) -> _Transport:
         u, score, monomials = draws.u[members], draws.score[members], regression.monomials
         skewed = bool(np.mean((u + score) ** 2) > _SKEWED)
-        bend = BEND * skewed
+        bend = BEND if skewed and len(members) == 1 else 0.0  # lower degrees need none
         by_degree = sizes.density(len(members), skewed=skewed)
         terms = BlockMonomials.of(u, len(by_degree), bend)
         # The standard normal's own part of the score is left out, since no hub changes it.
