@@ -8,6 +8,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,11 @@ from attrs import evolve, frozen
 from numpy.polynomial import chebyshev
 
 from zvframework._utils.arrays import Array
-from zvframework.laws.matrices import product
+from zvframework.laws.matrices import Blocks, Layout
 
-_LOG_RANGE = 50.0  # of a scale: beyond rounding, and products of several stay finite
-_STEPS = 256  # of the table of a mixing factor; its error is then below 1e-8
+_LOG_RANGE = 100.0  # of a scale: beyond rounding, and products of several stay finite
+_STEPS = 128  # of the table of a mixing factor; its error is then about 1e-6
+_REACH = 1.5  # of that table, where the hub's range is from −1 to 1
 
 
 @frozen(eq=False)
@@ -47,8 +49,12 @@ class Factor(ABC):
     dim: int
 
     @abstractmethod
-    def at(self, x: Array) -> tuple[Array, Array, Array]:
-        """Return F, its inverse and G at points `x` of shape (n, dim)."""
+    def at(self, x: Array, layout: Layout) -> tuple[Blocks, Blocks]:
+        """Return F and its inverse at points `x` of shape (n, dim), in the blocks of a `layout`."""
+
+    def generator(self, x: Array, layout: Layout) -> Blocks:
+        """Return G, likewise."""
+        return layout.matrices(self.rows, self.columns, self._generator(self._position(x)), 0.0)
 
     def among(self, kept: Array) -> Factor:
         """Return the factor that acts on the coordinates `kept` alone, which are in order."""
@@ -69,14 +75,14 @@ class Factor(ABC):
 class Scaling(Factor):
     """A diagonal factor, as of a standard deviation or a length scale: log F = ∫G dh."""
 
-    def at(self, x: Array) -> tuple[Array, Array, Array]:
-        position, (logs, generator) = self._position(x), np.zeros((2, len(x), self.dim))
-        inside, slopes = position.clip(-1, 1), self._generator(position)
+    def at(self, x: Array, layout: Layout) -> tuple[Blocks, Blocks]:
+        inside = (position := self._position(x)).clip(-1, 1)
         integral = chebyshev.chebvander(inside, len(self.series)) @ self._integral
-        integral += (position - inside)[:, None] * slopes
-        logs[:, self.rows], generator[:, self.rows] = (self.high - self.low) / 2 * integral, slopes
-        scales = np.exp(logs.clip(-_LOG_RANGE, _LOG_RANGE))
-        return scales, 1 / scales, generator
+        if (position != inside).any():
+            integral += (position - inside)[:, None] * self._generator(position)
+        scales = np.exp(((self.high - self.low) / 2 * integral).clip(-_LOG_RANGE, _LOG_RANGE))
+        matrix, inverse = (layout.matrices(self.rows, self.rows, a, 1.0) for a in (scales, 1 / scales))
+        return matrix, inverse
 
     @cached_property
     def _integral(self) -> Array:
@@ -90,53 +96,54 @@ class Scaling(Factor):
 class Mixing(Factor):
     """A factor with small blocks, as of a correlation: it solves dF/dh = FG."""
 
-    def at(self, x: Array) -> tuple[Array, Array, Array]:
-        position, (rows, columns, table) = self._position(x), self._table
-        both = np.zeros((2, len(x), self.dim, self.dim))
-        both[:, :, rows, columns] = table(position.clip(-1, 1)).transpose(1, 0, 2)
-        generator = np.zeros(both.shape[1:])
-        generator[:, self.rows, self.columns] = self._generator(position)
-        return both[0], both[1], generator
+    def at(self, x: Array, layout: Layout) -> tuple[Blocks, Blocks]:
+        rows, columns, table = self._table
+        both = table(self._position(x).clip(-_REACH, _REACH)).swapaxes(0, 1)
+        matrix, inverse = (layout.matrices(rows, columns, values, 1.0) for values in both)
+        return matrix, inverse
 
     @cached_property
     def _table(self) -> tuple[Array, Array, Any]:
         """The entries of the blocks, and a spline of F and its inverse there."""
         from scipy.interpolate import CubicSpline
-        from scipy.sparse import coo_array, csgraph
 
-        graph = coo_array((np.ones(len(self.rows)), (self.rows, self.columns)), (self.dim,) * 2)
-        block = csgraph.connected_components(graph, directed=False)[1]
-        place = np.tril(block[:, None] == block, -1).sum(axis=1)
-        size, grid = place.max() + 1, np.linspace(-1, 1, 2 * _STEPS + 1)
-        g = np.zeros((len(grid), block.max() + 1, size, size))
-        g[:, block[self.rows], place[self.rows], place[self.columns]] = self._generator(grid)
-        g *= (self.high - self.low) / _STEPS
+        layout = Layout.joining(self.rows, self.columns, self.dim)
+        grid = np.linspace(-_REACH, _REACH, 2 * _STEPS + 1)
+        g = layout.matrices(self.rows, self.columns, self._generator(grid), 0.0).values
+        g = g.transpose(3, 2, 0, 1) * _REACH * (self.high - self.low) / _STEPS
         # The classical Runge–Kutta step, which for a linear equation is a matrix.
-        start, middle, end, one = g[:-1:2], g[1::2], g[2::2], np.eye(size)
+        start, middle, end, one = g[:-1:2], g[1::2], g[2::2], np.eye(g.shape[-1])
         second = (one + start / 2) @ middle
         third = (one + second / 2) @ middle
         steps = one + (start + 2 * second + 2 * third + (one + third) @ end) / 6
-        path = [np.broadcast_to(one, g.shape[1:])]
-        for step in steps:
-            path.append(path[-1] @ step)
-        matrices = np.linalg.inv(path[_STEPS // 2]) @ np.array(path)
-        rows, columns = np.nonzero(block[:, None] == block)
-        both = np.stack([matrices, np.linalg.inv(matrices)], axis=1)
-        values = both[:, :, block[rows], place[rows], place[columns]]
+        path = np.array(list(accumulate(steps, np.matmul, initial=one + 0 * g[0])))
+        path = np.linalg.inv(path[_STEPS // 2]) @ path
+        both, (rows, columns) = np.stack([path, np.linalg.inv(path)], axis=1), layout.entries
+        values = both[:, :, layout.block[rows], layout.place[rows], layout.place[columns]]
         return rows, columns, CubicSpline(grid[::2], values)
 
 
-def effects_map(factors: Sequence[Factor], x: Array, dim: int) -> tuple[Array, Array, list[Array]]:
-    """Multiply `factors` of size `dim`, from the one that acts first, at points `x`.
+@frozen(eq=False)
+class EffectsMap:
+    """The product A of some `factors`, which start with the one that acts first."""
 
-    Returns A, its inverse, and A⁻¹∂A/∂h for the hub of each factor.
-    """
-    whole = inverse = np.ones((len(x), dim))
-    generators = []
-    for factor in factors:
-        matrix, undo, generator = factor.at(x)
-        if generator.ndim == 3 or whole.ndim == 3:  # diagonal ones commute
-            generator = product(inverse, product(generator, whole))
-        generators.append(generator)
-        whole, inverse = product(matrix, whole), product(inverse, undo)
-    return whole, inverse, generators
+    factors: tuple[Factor, ...]
+    layout: Layout
+
+    @classmethod
+    def of(cls, factors: Sequence[Factor], dim: int) -> EffectsMap:
+        """Multiply `factors` of size `dim`."""
+        entries = np.hstack([np.zeros((2, 0), int), *((f.rows, f.columns) for f in factors)])
+        return cls(tuple(factors), Layout.joining(entries[0], entries[1], dim))
+
+    def at(self, x: Array, *, slopes: bool = False) -> tuple[Blocks, Blocks, list[Blocks]]:
+        """Return A and its inverse at points `x`, and with `slopes` A⁻¹∂A/∂h for each factor."""
+        none, generators = np.zeros(0, int), []
+        whole = inverse = self.layout.matrices(none, none, x[:, :0], 1.0)
+        for factor in self.factors:
+            if slopes:
+                generator = factor.generator(x, self.layout)
+                generators.append(generator if whole.is_diagonal else inverse @ generator @ whole)
+            matrix, undo = factor.at(x, self.layout)
+            whole, inverse = matrix @ whole, inverse @ undo
+        return whole, inverse, generators

@@ -22,7 +22,6 @@ from zvframework.laws.base import ConditionalLaw, Given
 from zvframework.laws.linear_indices import HUB_DEGREE, LinearIndices
 from zvframework.laws.linear_score import Conditional, LinearScore, Structure
 from zvframework.laws.links import Link
-from zvframework.laws.matrices import applied
 from zvframework.laws.standard import rows_to_fit
 
 FOLDS = 4
@@ -165,6 +164,9 @@ class _Model:
                 f"{_DRAWS_PER_COORDINATE} for each of the {dim:,} coordinates. Take more draws."
             )
         few, many = (rows_to_fit(view, max(n, each * dim)) for n, each in (_SEARCHED, _FITTED))
+        # With the extremes of every coordinate, no function of a hub needs to be extrapolated.
+        extremes = many.index[[many.x.argmin(axis=0), many.x.argmax(axis=0)]]
+        few = view.at(np.union1d(few.index, extremes))
         structure, folds = Structure.find(few.x, few.gradient), Folds.over(view, FOLDS)
         fits = LinearScore.cross_fit(structure, many.x, many.gradient, folds.fold_of(many.x), FOLDS)
         scores = np.full((len(folds.keys), 1 + len(structure.hubs)), np.nan)
@@ -208,7 +210,7 @@ class _Model:
         most = max(_SEARCHED[0], _FITTED[1] * len(self.structure.locals))
         rows = rows_to_fit(evolve(sample, chart=self.chart), most)
         x, xi = rows.x, rows.x[:, self.structure.locals]
-        effects = applied(self.structure.effects_map(x)[0], xi)
+        effects = self.structure.effects_map.at(x)[0](xi)
         return LinearIndices.fit(rows.f, self.of_hubs(x), xi, effects, self.folds.fold_of(x))
 
 

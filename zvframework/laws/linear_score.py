@@ -14,9 +14,8 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import EPS, Array
-from zvframework.laws import matrices
-from zvframework.laws.factors import Factor, effects_map
-from zvframework.laws.matrices import applied, product, transposed
+from zvframework.laws.factors import EffectsMap
+from zvframework.laws.matrices import Blocks, inverse_of_precision
 from zvframework.laws.precisions import find_exponents, weighted_columns
 from zvframework.laws.regression import solve_normal, standardised
 from zvframework.laws.scales import find_factors
@@ -32,8 +31,8 @@ class Structure:
     ----------
     hubs, locals : array of int
         Their positions among the coordinates.
-    factors : tuple of Factor
-        Of A, on the locals.
+    effects_map : EffectsMap
+        A, on the locals.
     prior : array, shape (locals,)
         The diagonal of D.
     exponents : array, shape (weights, hubs)
@@ -43,7 +42,7 @@ class Structure:
 
     hubs: Array
     locals: Array
-    factors: tuple[Factor, ...]
+    effects_map: EffectsMap
     prior: Array
     exponents: Array
     centre: Array
@@ -53,27 +52,19 @@ class Structure:
         """Learn the structure from points and their scores, shape (n, dim)."""
         factors, prior = find_factors(x, score)
         is_hub = np.isin(np.arange(x.shape[1]), [factor.hub for factor in factors])
-        scales, inverse, _ = effects_map(factors, x, x.shape[1])
-        force, sizes = applied(transposed(inverse), score + prior * x), _row_sizes(scales)
+        scales, inverse, _ = EffectsMap.of(factors, x.shape[1]).at(x)
+        force, sizes = inverse.transposed(score + prior * x), scales.row_sizes()
         resolved = (sizes.min(axis=0) > _RESOLVED * np.median(sizes, axis=0)) & ~is_hub
-        effects = standardised(applied(scales, x))
+        effects = standardised(scales(x))
         exponents = find_exponents(standardised(x), effects, force, resolved, is_hub)
         is_hub |= exponents.any(axis=0)
         hubs, others = np.flatnonzero(is_hub), np.flatnonzero(~is_hub)
-        kept, h = tuple(factor.among(others) for factor in factors), x[:, hubs]
+        kept, h = EffectsMap.of([factor.among(others) for factor in factors], len(others)), x[:, hubs]
         return cls(hubs, others, kept, prior[others], exponents[:, hubs] / h.std(0), h.mean(0))
 
     def weights(self, x: Array) -> Array:
         """Return w at points `x`, shape (n, weights)."""
         return np.asarray(np.exp((x[:, self.hubs] - self.centre) @ self.exponents.T))
-
-    def effects_map(self, x: Array) -> tuple[Array, Array, list[Array]]:
-        """Return A, its inverse, and A⁻¹∂A/∂h for the hub of each factor."""
-        return effects_map(self.factors, x, len(self.locals))
-
-
-def _row_sizes(scales: Array) -> Array:
-    return scales if scales.ndim == 2 else np.sqrt(np.einsum("nij,nij->ni", scales, scales))
 
 
 @frozen(eq=False)
@@ -84,7 +75,7 @@ class Conditional:
     ----------
     locals : array, shape (n, locals)
         ξ.
-    scales : array
+    scales : Blocks
         A.
     covariance : array, shape (n, locals, locals)
         Σ = P⁻¹.
@@ -95,7 +86,7 @@ class Conditional:
     """
 
     locals: Array
-    scales: Array
+    scales: Blocks
     covariance: Array
     mean: Array
     step: Array
@@ -105,12 +96,12 @@ class Conditional:
     def misfit(self) -> Array:
         """The mean square of step − (μ − ξ) in conditional standard deviations, shape (n,)."""
         error = self.step - self.mean + self.locals
-        return np.asarray(np.mean(error**2 / matrices.diagonal(self.covariance), axis=1))
+        return np.asarray(np.mean(error**2 / _diagonal(self.covariance), axis=1))
 
     @cached_property
     def effects_covariance(self) -> Array:
         """AΣAᵀ."""
-        return _congruent(self.covariance.copy(), transposed(self.scales))
+        return self.scales.around(self.covariance)
 
     def of_combinations(self, loadings: Array, *, centred: bool) -> Array:
         """Return aᵀξ, aᵀμ, aᵀstep and aᵀΣa for each column a of `loadings`, shape (4, n, columns).
@@ -118,9 +109,9 @@ class Conditional:
         With `centred`, these are combinations of u = Aξ.
         """
         vectors = [self.locals, self.mean, self.step]
-        linear = np.array([applied(self.scales, v) for v in vectors] if centred else vectors)
+        linear = np.array([self.scales(v) for v in vectors] if centred else vectors)
         covariance = self.effects_covariance if centred else self.covariance
-        variance = matrices.diagonal(covariance) @ loadings**2
+        variance = _diagonal(covariance) @ loadings**2
         if len(several := np.flatnonzero(np.count_nonzero(loadings, axis=0) > 1)):
             spread = covariance.reshape(-1, len(loadings)) @ loadings[:, several]
             spread = spread.reshape(len(covariance), len(loadings), -1)
@@ -155,13 +146,13 @@ class LinearScore:
         """Fit a model without each of `count` folds. Row i of `x` and `score` is in `folds[i]`."""
         order = np.argsort(folds, kind="stable")
         x, score, edges = x[order], score[order], folds[order].searchsorted(np.arange(1, count))
-        xi, (scales, inverse, _) = x[:, structure.locals], structure.effects_map(x)
-        force = applied(transposed(inverse), score[:, structure.locals] + structure.prior * xi)
-        effects, weights = applied(scales, xi), structure.weights(x)
+        xi, (scales, inverse, _) = x[:, structure.locals], structure.effects_map.at(x)
+        force = inverse.transposed(score[:, structure.locals] + structure.prior * xi)
+        effects, weights = scales(xi), structure.weights(x)
         middle, hubs = effects.mean(axis=0), x[:, structure.hubs] - structure.centre
         columns = weighted_columns(weights, np.hstack([hubs, effects - middle]))
         # A misfit counts by its effect, which fades where the local's prior outweighs the data.
-        sizes = _row_sizes(scales)
+        sizes = scales.row_sizes()
         balance = np.linalg.norm(sizes, axis=0) / np.linalg.norm(sizes * force, axis=0).clip(1e-100)
         counts = 1 / np.hypot(1, np.minimum(balance, sizes.max(axis=0)) / sizes)
         counts /= np.sqrt(weights.mean(axis=1, keepdims=True))
@@ -180,35 +171,36 @@ class LinearScore:
         """Return the law of the locals at points `x` with their `score`, shape (n, dim)."""
         structure, (count, size, _) = self.structure, self.precisions.shape
         xi, weights = x[:, structure.locals], structure.weights(x)
-        scales, _, generators = structure.effects_map(x)
+        scales, _, generators = structure.effects_map.at(x, slopes=True)
         flat = self.precisions.reshape(count, -1)
-        precision = _congruent((weights @ flat).reshape(-1, size, size), scales)
-        matrices.diagonal(precision)[...] += structure.prior
-        covariance = matrices.inverse_of_precision(precision, self.usual)
+        precision = scales.transposed.around((weights @ flat).reshape(-1, size, size))
+        _diagonal(precision)[...] += structure.prior
+        covariance, failed = inverse_of_precision(precision, self.usual)
         hubs = np.hstack([np.ones((len(x), 1)), x[:, structure.hubs] - structure.centre])
         parts = hubs @ self.shifts  # cₜ + Cₜh, shape (weights, n, locals)
-        shift = applied(transposed(scales), np.einsum("nt,tnl->nl", weights, parts))
+        shift = scales.transposed(np.einsum("nt,tnl->nl", weights, parts))
         mean, step = (np.stack([shift, score[:, structure.locals]], 1) @ covariance).swapaxes(0, 1)
 
         # ρₖ = sₖ + stepᵀ(∂ₖb − ∂ₖP·midpoint) − tr(Σ∂ₖP)/2, first through w and c, then through A.
         rho = score[:, structure.hubs]
         law = Conditional(xi, scales, covariance, mean, step, rho)
-        midpoint, moved = (mean + xi) / 2, applied(scales, step)
-        forces = parts - applied(scales, midpoint) @ self.precisions
+        midpoint, moved = (mean + xi) / 2, scales(step)
+        forces = parts - scales(midpoint) @ self.precisions
         by_weight = np.einsum("nl,tnl->nt", moved, forces)
         if count > 1:
             by_weight -= law.effects_covariance.reshape(len(x), -1) @ flat.T / 2
         rho += (weights * by_weight) @ structure.exponents
         rho += np.einsum("nt,tnh->nh", weights, moved @ self.shifts[:, 1:].swapaxes(1, 2))
-        pull = applied(transposed(scales), np.einsum("nt,tnl->nl", weights, forces))
-        push = applied(
-            transposed(scales), np.einsum("nt,tnl->nl", weights, moved @ self.precisions)
-        )
-        for factor, g in zip(structure.factors, generators, strict=True):
-            change = (applied(g, step) * pull - applied(g, midpoint) * push).sum(axis=1)
-            change -= matrices.diagonal(g).sum(axis=1)
-            change += matrices.trace_of_product(covariance, product(structure.prior[None], g))
+        pull = scales.transposed(np.einsum("nt,tnl->nl", weights, forces))
+        push = scales.transposed(np.einsum("nt,tnl->nl", weights, moved @ self.precisions))
+        rows, columns = structure.effects_map.layout.entries
+        # tr(Σ∂P)/2 = tr((I − ΣD)G), where G = A⁻¹∂A is not zero only within the blocks.
+        by_entry = step[:, columns] * pull[:, rows] - midpoint[:, columns] * push[:, rows]
+        by_entry += covariance[:, rows, columns] * structure.prior[rows] - (rows == columns)
+        for factor, g in zip(structure.effects_map.factors, generators, strict=True):
+            change = np.einsum("ne,ne->n", g.at(rows, columns), by_entry)
             rho[:, structure.hubs.searchsorted(factor.hub)] += change
+        rho[failed] = score[failed][:, structure.hubs]
         return law
 
 
@@ -236,10 +228,6 @@ def _without_each_fold(
     return found, errors
 
 
-def _congruent(matrix: Array, scales: Array) -> Array:
-    """Return AᵀMA, in place of the `matrix` M if A is diagonal."""
-    if scales.ndim == 3:
-        return np.asarray(transposed(scales) @ matrix @ scales)
-    matrix *= scales[:, None]
-    matrix *= scales[:, :, None]
-    return matrix
+def _diagonal(matrices: Array) -> Array:
+    """Return a view of the diagonals, shape (n, d)."""
+    return np.asarray(np.einsum("nii->ni", matrices))

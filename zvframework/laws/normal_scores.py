@@ -94,7 +94,7 @@ class NormalScores:
         """Return ψ at `z`, shape (..., m), and up to `order` 2 also ψ′ and ψ″/ψ′."""
         u = (z - self.centre) / (self.scale * _LINEAR_RANGE)
         place = (np.arcsinh(u.clip(-1e100, 1e100)) - self.first) / self.step + 1
-        cell = place.clip(0, _CELLS + 1).astype(np.intp)
+        cell = np.fmin(np.fmax(place, 0), _CELLS + 1).astype(np.intp)
         place -= cell
         cell += np.arange(len(self.step)) * (_CELLS + 2)
         a, b, c, d = (each.ravel().take(cell) for each in self.cubics)

@@ -18,6 +18,8 @@ _MOST_WEIGHTS = 7
 _DRAWS_PER_COLUMN = 2.0
 _SIGNIFICANT = 4.0  # standard errors by which a hub must go with the misfit, to be tried
 _TRIED = 2  # hubs for each new weight
+_MOST_STEPS = 15
+_PROGRESS = 0.5  # in the sum of the logs of the misfits, without which the steps end
 _WORTHWHILE = 1.5  # by which a weight must divide a score's misfit, to count
 
 
@@ -60,7 +62,7 @@ def find_exponents(x: Array, effects: Array, force: Array, rows: Array, hubs: Ar
 class _Fit:
     """The regression of the scores `rows` on the weighted `columns`.
 
-    `misfits` has one entry for each coordinate, and allows for the number of columns.
+    `misfits` has one entry for each coordinate, and is that of draws which are left out.
     """
 
     exponents: Array
@@ -85,10 +87,11 @@ class _Problem:
 
     def fit(self, exponents: Array, rows: Array) -> _Fit:
         columns = weighted_columns(self.damping * np.exp(self.x @ exponents.T), self.effects)
-        coefficients, residuals = regress(columns, self.force[:, rows])
-        misfits, (n, k) = np.ones(len(rows)), columns.shape
-        shares = np.mean(residuals**2, axis=0) / np.mean(self.force[:, rows] ** 2, axis=0)
-        misfits[rows] = shares * (n / (n - k)) ** 2 + _EXACT
+        projection, force = solve_normal(columns.T @ columns, columns.T), self.force[:, rows]
+        coefficients, misfits = projection @ force, np.ones(len(rows))
+        residuals, leverage = force - columns @ coefficients, np.einsum("nk,kn->n", columns, projection)
+        left_out = residuals / (1 - leverage[:, None]).clip(min=_EXACT)
+        misfits[rows] = np.mean(left_out**2, axis=0) / np.mean(force**2, axis=0) + _EXACT
         return _Fit(exponents, rows, columns, coefficients, residuals, misfits)
 
     def suspects(self, fit: _Fit) -> list[int]:
@@ -109,12 +112,14 @@ class _Problem:
         # The new exponent starts away from those of the other weights.
         start = own * (min(fit.exponents[:, hub].min(), 0.0) - 0.3)
         before, fit = fit, self.fit(np.vstack([fit.exponents, start]), fit.rows & ~own)
-        while before.gain_from(fit) > 0 and np.median(fit.misfits[fit.rows]) > 2 * _EXACT:
-            step = self._step(fit)
-            moved = self.fit(fit.exponents + step / max(np.abs(step).max(), 1.0), fit.rows)
-            change = np.log(fit.misfits / moved.misfits).sum()
-            fit = moved if change > 0 else fit
-            if not change > 0.05 * fit.rows.sum():
+        for _ in range(_MOST_STEPS * (before.gain_from(fit) > 0)):
+            step, size = self._step(fit), np.log(fit.misfits).sum()
+            for length in np.array([1.0, 0.3]) / max(np.abs(step).max(), 1.0):
+                moved = self.fit(fit.exponents + length * step, fit.rows)
+                if (change := size - np.log(moved.misfits).sum()) > 0:
+                    fit = moved
+                    break
+            if not change > _PROGRESS or fit.misfits[fit.rows].max() < 2 * _EXACT:
                 break
         return fit
 

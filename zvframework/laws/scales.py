@@ -14,24 +14,21 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 from attrs import frozen
-from numpy.polynomial import chebyshev
 
 from zvframework._utils.arrays import Array
-from zvframework.laws.factors import Factor, Mixing, Scaling
-from zvframework.laws.matrices import applied, transposed
+from zvframework.laws.factors import EffectsMap, Factor, Mixing, Scaling
 from zvframework.laws.regression import regress, solve_normal, standardised
+from zvframework.laws.slopes import DEGREE, EXACT, functions_of, varying_slopes
 
 # Shares of the variance of a hub's score that a fit leaves.
 _SUSPECT = 0.7  # with constant slopes, below which a coordinate is looked at closely
 _NEARLY = 0.2  # below which the entries off the diagonal are searched
 _ACCEPTED = 1e-3  # a noise scale or an intercept leaves over 1e-2
-_EXACT = 1e-8  # which a richer fit need not improve on
+_CERTAIN = 1e-6  # at which several hubs are accepted at once
 
-_DEGREE = 14  # of the functions of a hub; enough for a heavy-tailed prior on a log scale
-_HIGHEST_RANK = 4  # a correlation or a squared-exponential kernel needs 2, and Matérn's about 4
 _MOST_SUSPECTS = 12
 _SIGNIFICANT = 10.0  # standard errors of an entry, with room for products that are correlated
-_TRIED = 3  # coordinates, in a search for one that mixes effects
+_TRIED = 4  # coordinates, in a search for one that mixes effects; three effects have three
 
 
 def find_factors(x: Array, score: Array) -> tuple[list[Factor], Array]:
@@ -44,9 +41,8 @@ def find_factors(x: Array, score: Array) -> tuple[list[Factor], Array]:
     for _ in range(_MOST_SUSPECTS):
         identity = _Identity.of(x, score, effects, force, factors)
         found, finished = identity.factors()
-        for factor in found:
-            matrix, inverse, _ = factor.at(x)
-            effects, force = applied(matrix, effects), applied(transposed(inverse), force)
+        matrix, inverse, _ = EffectsMap.of(found, x.shape[1]).at(x)
+        effects, force = matrix(effects), inverse.transposed(force)
         factors += found
         if finished or not found:
             break
@@ -59,20 +55,22 @@ def find_factors(x: Array, score: Array) -> tuple[list[Factor], Array]:
 def _prior_precision(x: Array, score: Array) -> Array:
     """Return D: 1, unless a hub's score is clearly a sum of multiples of ξᵢ(sᵢ + Dᵢξᵢ)."""
     (n, dim), prior = x.shape, np.ones(x.shape[1])
-    if n < 4 * dim + 2 * _DEGREE:
+    if n < 4 * dim + 2 * DEGREE:
         return prior
     products = np.hstack([score * x, x * x])
     products -= products.mean(axis=0)
     for hub in _suspects(products, score):
-        own = np.tile(np.arange(dim) == hub, 2)
-        columns = np.hstack([products * ~own, _functions_of(x[:, hub])])
-        coefficients, residuals = regress(columns, score[:, hub])
-        if residuals.var() < _ACCEPTED * score[:, hub].var():
-            slopes, squares = coefficients[: 2 * dim].reshape(2, dim)
-            clear = np.abs(slopes) * products[:, :dim].std(axis=0) > 30 * residuals.std()
-            clear &= slopes * squares > 0
+        others, basis = np.arange(dim) != hub, functions_of(x[:, hub])
+        pairs, y = products.reshape(n, 2, dim)[:, :, others], standardised(score[:, hub])
+        if regress(np.hstack([pairs.sum(axis=1), basis]), y)[1].var() < EXACT:
+            continue
+        misfit, series = varying_slopes(pairs.reshape(n, -1), x[:, hub], y, highest=1)
+        slopes, squares = np.sum(series * series[:, [np.abs(series[0]).argmax()]], 0).reshape(2, -1)
+        parts = np.abs(series[0, : dim - 1]) * pairs[:, 0].std(axis=0)
+        clear = (parts > _SIGNIFICANT * np.sqrt(misfit)) & (slopes * squares > 0)
+        if misfit < _ACCEPTED:
             ratio = squares[clear] / slopes[clear]
-            prior[clear] = np.where(np.abs(ratio - 1) < 0.01, 1.0, ratio)
+            prior[np.flatnonzero(others)[clear]] = np.where(np.abs(ratio - 1) < 0.01, 1.0, ratio)
     return prior
 
 
@@ -96,11 +94,6 @@ def _left_by_others(columns: Array, responses: Array) -> Array:
             inverse[own, own], coefficients[own, j]
         )
     return responses - columns @ coefficients
-
-
-def _functions_of(hub: Array) -> Array:
-    """Return Chebyshev polynomials on the range of a `hub`, shape (n, degree + 1)."""
-    return chebyshev.chebvander((2 * hub - hub.min() - hub.max()) / np.ptp(hub), _DEGREE)
 
 
 @frozen(eq=False)
@@ -133,7 +126,7 @@ class _Identity:
         cls, x: Array, score: Array, effects: Array, force: Array, factors: list[Factor]
     ) -> _Identity:
         known = [factor.hub for factor in factors]
-        informed = (force * effects).std(axis=0) > np.sqrt(_EXACT)
+        informed = (force * effects).std(axis=0) > np.sqrt(EXACT)
         informed[known] = False
         pattern = np.diag(informed)
         for factor in factors:  # later factors keep the blocks of the earlier ones
@@ -152,7 +145,7 @@ class _Identity:
         chosen = _suspects(products - products.mean(axis=0), self.score[:, self.informed])
         suspects = self.informed[chosen].tolist()
         fits = [self._fit(hub, *self._entries(hub), self.known + suspects) for hub in suspects]
-        if exact := [factor for misfit, factor in fits if misfit < _EXACT**0.75]:
+        if exact := [factor for misfit, factor in fits if misfit < _CERTAIN]:
             return exact, len(exact) == len(fits)
         if nearly := [factor.hub for misfit, factor in fits if misfit < _NEARLY]:
             fits += self._mixing(nearly)
@@ -168,17 +161,17 @@ class _Identity:
         Returns the share of the score's variance that is left, and the factor.
         """
         h, target = self.x[:, hub], standardised(self.score[:, hub])
-        products, basis = self.force[:, rows] * self.effects[:, columns], _functions_of(h)
-        misfit, series = _varying_slopes(products, basis, basis, target)
-        if _EXACT < misfit < _NEARLY:
+        products, basis = self.force[:, rows] * self.effects[:, columns], functions_of(h)
+        misfit, series = varying_slopes(products, h, target)
+        if _CERTAIN < misfit < _NEARLY:
             others = standardised(self.x[:, [hub, *(j for j in hubs[:4] if j != hub)]]).T
             terms = combinations_with_replacement([np.ones(len(h)), *others], 3)
-            joint = np.hstack([basis, np.prod(list(terms), axis=1).T])
-            if (richer := _varying_slopes(products, basis, joint, target))[0] < misfit / 10:
+            joint = np.prod(list(terms), axis=1).T
+            if (richer := varying_slopes(products, h, target, joint))[0] < misfit / 10:
                 misfit, series = richer
         # Keep the entries whose part in the score stands out from what is left.
         parts = np.sqrt(np.mean((products * (basis @ series)) ** 2, axis=0))
-        kept = parts > _SIGNIFICANT * np.sqrt(max(misfit, _EXACT**1.5) / len(h))
+        kept = parts > _SIGNIFICANT * np.sqrt(max(misfit, EXACT**1.5) / len(h))
         if not kept.any():
             misfit, kept = 1.0, ~kept
         kind = Scaling if (rows == columns)[kept].all() else Mixing
@@ -202,15 +195,16 @@ class _Identity:
         r, xi = (standardised(regress(factors, a)[1]) * usable for a in (self.force, self.effects))
         spectrum = np.fft.rfft(r, 2 * dim).conj() * np.fft.rfft(xi, 2 * dim)
         sums = np.fft.irfft(spectrum)  # Σᵢ rᵢξᵢ₊ₒ in column o
-        sums[:, [0, dim]] = 0.0
+        pairs = np.fft.irfft(np.abs(np.fft.rfft(usable, 2 * dim)) ** 2)
+        sums[:, pairs < usable.sum() / 4] = sums[:, 0] = 0.0
         sums = standardised(sums)
         evidence = np.abs(sums.T @ standardised(left)).max(axis=0)
         for k in np.argsort(-evidence)[:_TRIED]:
             hub, residuals, before = int(self.informed[k]), left[:, k], np.inf
             (rows, columns), others = self._entries(hub), self.informed[self.informed != hub]
             h = standardised(self.x[:, [hub]])
-            fixed = np.hstack([base[:, np.arange(base.shape[1]) % d != k], _functions_of(h[:, 0])])
-            while _EXACT < residuals.var() < before / 2 and len(rows) < n / 6:
+            fixed = np.hstack([base[:, np.arange(base.shape[1]) % d != k], functions_of(h[:, 0])])
+            while EXACT < residuals.var() < before / 2 and len(rows) < n / 6:
                 before, distance = residuals.var(), np.abs(sums.T @ residuals).argmax()
                 paired = np.isin(partners := (others + distance) % (2 * dim), others)
                 wider = np.append(rows, others[paired]), np.append(columns, partners[paired])
@@ -220,43 +214,3 @@ class _Identity:
                     rows, columns = np.unique(wider, axis=1)
             if len(rows) > self._entries(hub).shape[1]:
                 yield self._fit(hub, rows, columns, self.known + scales)
-
-
-def _varying_slopes(products: Array, basis: Array, free: Array, y: Array) -> tuple[float, Array]:
-    """Fit y = Σᵢ productsᵢ·Gᵢ(h) + a combination of the columns `free`.
-
-    The slopes Gᵢ are constant, or else combinations of a few functions in the span of `basis`.
-    Those functions are fitted too, by the Gauss–Newton method. Returns the residual variance, and
-    the slopes' coefficients, shape (functions, products).
-    """
-    (n, k), size = products.shape, basis.shape[1]
-
-    def linear_fit(shapes: Array) -> tuple[float, Array, Array, Array]:
-        varying = (basis @ shapes)[:, :, None] * products[:, None]
-        design = np.hstack([varying.reshape(n, -1), free])
-        coefficients, residuals = regress(design, y)
-        loadings = coefficients[: varying[0].size].reshape(-1, k)
-        return residuals @ residuals / (n - design.shape[1]), loadings, design, residuals
-
-    shapes = np.eye(size, 1)
-    least, loadings, _, _ = linear_fit(shapes)
-    best = shapes @ loadings
-    for rank in range(2, _HIGHEST_RANK + 1):
-        if least < _EXACT or n < 1.5 * (rank * (k + size) + free.shape[1]):
-            break
-        shapes = np.hstack([shapes, np.eye(size, 1, 1 - rank)])
-        misfit, loadings, design, residuals = linear_fit(shapes)
-        while misfit > _EXACT**2:
-            slopes = ((products @ loadings.T)[:, :, None] * basis[:, None]).reshape(n, -1)
-            step = regress(np.hstack([slopes, design]), residuals)[0][: shapes.size]
-            for length in (1.0, 0.3, 0.1):
-                moved = np.linalg.qr(shapes + length * step.reshape(rank, size).T)[0]
-                if (trial := linear_fit(moved))[0] < misfit or misfit > _NEARLY**2:
-                    break
-            if trial[0] > (0.7 if misfit > _NEARLY**2 else 0.95) * misfit:
-                break
-            shapes, (misfit, loadings, design, residuals) = moved, trial
-        if misfit > least / 4:  # a noise scale is never explained, and costs no more time
-            break
-        least, best = misfit, shapes @ loadings
-    return least, best

@@ -103,7 +103,7 @@ class StandardLaw:
         keep = draws.size * len(served) <= _MOST_KEPT and not is_lazy(draws.x)
         everywhere = sample.at(slice(None)) if keep else rows_to_fit(sample)
         given = _given(law, everywhere, served)
-        some = slice(None, None, 1 + (len(everywhere) - 1) // _ROWS)
+        some = rows_to_fit(sample).rows if keep else _ALL
         bare = cls(law, sample, served, used, served[:0], None, *np.zeros((4, len(served))))
         plain = bare._state(given).take(some)
         noise = np.mean(plain.misfit**2, axis=0)
@@ -111,13 +111,13 @@ class StandardLaw:
             np.isfinite(noise) & (noise > _GAUSSIAN) & plain.z.std(0).astype(bool)
         )
         if len(tried):
-            shapes = _fitted_shapes(plain.z[:, tried], given.score[some, tried])
+            shapes = _fitted_shapes(plain.z[:, tried], given.score[some][:, tried])
             shaped = evolve(bare, shaped=tried, shapes=shapes)._state(given).take(some)
             better = np.mean(shaped.misfit**2, axis=0)[tried] < _CLEARLY_BETTER * noise[tried]
             bare = evolve(bare, shaped=tried[better], shapes=shapes.take(better))
         state, unseen = bare._state(given), np.zeros(len(served))
         unseen[bare.shaped] = 0.0 if bare.shapes is None else bare.shapes.unseen
-        index, y = state.index[some], everywhere.f[some, served]
+        index, y = state.index[some], everywhere.f[some][:, served]
         mismatch = np.nan_to_num(bare.to_index(y) - index, posinf=0, neginf=0).std(0) / index.std(0)
         # A draw shows the mismatch only if it lies between a threshold and that of the index.
         unseen += np.fmin(mismatch / np.sqrt(draws.size), 1 / draws.size)

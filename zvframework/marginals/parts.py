@@ -14,10 +14,11 @@ from zvframework.coordinates.base import CoordinateMap
 from zvframework.draws.block import Block
 from zvframework.draws.quantities import Quantities
 from zvframework.errors import InputError
+from zvframework.estimators.hierarchical import separating_map
 from zvframework.functionals.steps import mills_ratios
 from zvframework.laws.normal_scores import NormalScores
 from zvframework.laws.standard import rows_to_fit
-from zvframework.laws.tabulated import TabulatedMarginal
+from zvframework.laws.tabulated import MANY_DIMENSIONS, TabulatedMarginal
 from zvframework.trials.base import TrialFunction
 
 _FEWEST_DRAWS = 16  # as many as the functions on which a score is regressed
@@ -68,7 +69,8 @@ class MarginalScore(CoordinateMap):
         def coordinate(x: Array) -> Array:
             return np.asarray(sample.chart.points(x)[:, self.coordinate])
 
-        law = TabulatedMarginal().adapt(evolve(sample, quantities=Quantities((coordinate,), {})))
+        hubs = separating_map(sample) if len(sample.names) > MANY_DIMENSIONS else None
+        law = TabulatedMarginal(hubs).adapt(evolve(sample, quantities=Quantities((coordinate,), {})))
         if law.links(1)[0] is None:
             raise InputError(
                 "A marginal score is learned from a coordinate that moves, and from finite "
