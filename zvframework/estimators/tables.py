@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,7 +13,7 @@ from zvframework._utils.names import Catalogue, dimensions, spans
 from zvframework._utils.tabulate import html_table, text_lines
 from zvframework.errors import InputError, listed
 
-_MOST_ROWS = 60
+MOST_ROWS = 60
 
 
 class Estimates(Protocol):
@@ -42,12 +42,12 @@ class Estimates(Protocol):
 
 def as_text(result: Estimates) -> str:
     """Return the table and its notes as plain text."""
-    return "\n".join(aligned(_shortened(cells(result))) + notes(result) + _warnings(result))
+    return "\n".join(aligned(_shortened(cells(result))) + notes(result, result.flags))
 
 
 def as_html(result: Estimates) -> str:
     """Return the table and its notes for a notebook."""
-    return html_table(_shortened(cells(result)), 1, notes(result) + _warnings(result))
+    return html_table(_shortened(cells(result)), 1, notes(result, result.flags))
 
 
 def statistics(result: Estimates, level: float) -> dict[str, Array]:
@@ -102,12 +102,12 @@ def cells(result: Estimates) -> list[list[str]]:
     return rows
 
 
-def notes(result: Estimates) -> list[str]:
-    """Return the lines that follow the table."""
+def notes(result: Estimates, flags: Iterable[str] = ()) -> list[str]:
+    """Return the lines that follow the table, with a warning for each of the `flags`."""
     lines = [f"Controls: {result.choice[0]}"] if len(set(result.choice)) == 1 else []
     if result.dropped:
         lines.append(f"Dropped as useless: {listed(result.dropped)}")
-    return lines
+    return lines + [f"Warning: {flag}" for flag in flags]
 
 
 def ratio_text(ratio: float) -> str:
@@ -126,11 +126,7 @@ def with_error(value: float, error: float) -> tuple[str, str]:
     return f"{value:.{min(max(digits, 1), 15)}g}", f"{error:.1e}"
 
 
-def _warnings(result: Estimates) -> list[str]:
-    return [f"Warning: {flag}" for flag in result.flags]
-
-
 def _shortened(rows: list[list[str]]) -> list[list[str]]:
-    if len(rows) <= _MOST_ROWS + 1:
+    if len(rows) <= MOST_ROWS + 1:
         return rows
-    return [*rows[:_MOST_ROWS], [f"... {len(rows) - _MOST_ROWS} more"] + [""] * (len(rows[0]) - 1)]
+    return [*rows[:MOST_ROWS], [f"... {len(rows) - MOST_ROWS} more"] + [""] * (len(rows[0]) - 1)]

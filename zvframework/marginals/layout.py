@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from html import escape
+from itertools import chain
 
 import numpy as np
 
 from zvframework._utils.arrays import EPS, Array
-from zvframework._utils.tabulate import html_frame
+from zvframework._utils.tabulate import html_table, text_lines
 
 _FINEST = 1e-5  # of a standard deviation: more digits would interest no one
-_GAP, _WIDE_GAP = "  ", "  |  "
 _MOST_GAIN = 1e6
 
 
@@ -28,16 +27,11 @@ def as_text(
     most: int | None,
 ) -> str:
     """Return the table with at most `most` rows, and its notes."""
-    shown = labels[:most]
-    blocks = [[name.ljust(max(map(len, shown), default=0)) for name in ["", "", *shown]]]
+    shown, blocks = labels[:most], []
     for title, cells in _sections(levels, columns, len(shown)).items():
-        widths = [max(map(len, column)) for column in cells]
-        lines = [_GAP.join(map(str.rjust, row, widths)) for row in zip(*cells, strict=True)]
-        width = max(len(title), len(lines[0]))
-        blocks.append([title.ljust(width), *(line.rjust(width) for line in lines)])
-    rows = [
-        (name + _GAP + _WIDE_GAP.join(rest)).rstrip() for name, *rest in zip(*blocks, strict=True)
-    ]
+        lines = text_lines(list(zip(*cells, strict=True)), range(len(cells)))
+        blocks += [["|"] * (len(lines) + 1), [title.ljust(len(lines[0])), *lines]]
+    rows = text_lines(list(zip(["", "", *shown], *blocks[1:], strict=True)), range(1, len(blocks)))
     return "\n".join(rows + _notes(len(labels) - len(shown), levels, flags))
 
 
@@ -51,23 +45,9 @@ def as_html(
     """Return the same for a notebook."""
     shown = labels[:most]
     sections = _sections(levels, columns, len(shown))
-    rule = ' style="border-left: 1px solid #9aa5b1"'
-    titles = "".join(
-        f'<th colspan="{len(cells)}" style="text-align: center">{title}</th>'
-        for title, cells in sections.items()
-    )
-
-    def row(k: int, label: str, tag: str) -> str:
-        cells = (
-            f"<{tag}{rule * (j == 0)}>{escape(column[k])}</{tag}>"
-            for section in sections.values()
-            for j, column in enumerate(section)
-        )
-        return f"<tr><th>{escape(label)}</th>{''.join(cells)}</tr>"
-
-    body = "".join(row(k, label, "td") for k, label in enumerate(shown, 1))
-    notes = _notes(len(labels) - len(shown), levels, flags)
-    return html_frame(f"<tr><th></th>{titles}</tr>{row(0, '', 'th')}", body, notes)
+    rows = list(zip(["", *shown], *chain(*sections.values()), strict=True))
+    widths = [(title, len(cells)) for title, cells in sections.items()]
+    return html_table(rows, 1, _notes(len(labels) - len(shown), levels, flags), widths)
 
 
 def known_digits(value: float, error: float) -> str:

@@ -9,10 +9,9 @@ from attrs import frozen
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.tabulate import html_table, text_lines
-from zvframework.estimators.tables import with_error
+from zvframework.estimators.tables import MOST_ROWS, with_error
 from zvframework.research.measures import EXACT, Measure
 
-_MOST_ROWS = 60  # for single quantities, as in the table of a result
 _MEASURES = ("rmse", "gain", "bias", "coverage, %", "time, ms")
 
 
@@ -70,7 +69,7 @@ def _cells(report: Report) -> tuple[list[list[str]], int]:
         )
     if not many:
         return [row[1:] for row in rows], 1
-    shown = max(1, _MOST_ROWS // len(report.estimators))
+    shown = max(1, MOST_ROWS // len(report.estimators))
     for j, name in enumerate(report.labels[:shown]):
         rows += (
             [name * (i == 0), label, *of_quantity(i, j)]
