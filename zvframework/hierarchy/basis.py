@@ -9,6 +9,7 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array
+from zvframework.trials.monomials import partials_of
 
 _STEEPEST = 0.6  # rate per standard deviation; beyond it a few draws carry every polynomial
 _STEEP = 1.25  # a rate beyond which ξ is exp(λz)/λ, which gives the same polynomials
@@ -63,10 +64,10 @@ class HubBasis:
     @cached_property
     def lowered(self) -> Array:
         """The position of each monomial divided by each ξₖ, shape (q, size), or else 0."""
-        position = {row.tobytes(): i for i, row in enumerate(self.exponents)}
-        steps = np.eye(len(self.rates), dtype=int)
-        found = [position.get(row.tobytes(), 0) for step in steps for row in self.exponents - step]
-        return np.array(found, dtype=int).reshape(len(steps), len(self))
+        hubs, table = np.arange(len(self.rates)), np.zeros(self.exponents.T.shape, dtype=int)
+        monomial, hub, _, lowered = partials_of([tuple(hubs.repeat(e)) for e in self.exponents])
+        table[hub, monomial] = lowered
+        return table
 
     def values(self, hubs: Array) -> Array:
         """Return the monomials, shape (size, n), at hubs of shape (q, n)."""

@@ -16,6 +16,7 @@ from zvframework.draws.block import Block
 from zvframework.errors import InputError
 from zvframework.hierarchy.basis import HubBasis, skewness, standardized
 from zvframework.trials.base import TrialFunction
+from zvframework.trials.monomials import label
 
 _SYMMETRIC_COST = 1.6  # of a power of a coordinate without skewness, where the most skewed costs 1
 _REDUNDANT_COST = 0.7  # added for a field that a triangular flow could do without
@@ -148,5 +149,4 @@ class SkewedFields(VectorFields):
 
 def monomial_label(exponents: Array, names: Sequence[str]) -> str:
     """Write a monomial in the coordinates that have these names."""
-    powers = zip(names, exponents.tolist(), strict=True)
-    return " ".join(name if p == 1 else f"{name}^{p}" for name, p in powers if p) or "1"
+    return label(zip(names, exponents.tolist(), strict=True), " ")

@@ -7,9 +7,10 @@ follow by degree, and within a degree in lexicographic order: z₀², z₀z₁, 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from functools import cached_property, lru_cache
-from itertools import combinations_with_replacement, groupby
+from itertools import combinations_with_replacement
 from math import comb
 
 import numpy as np
@@ -39,6 +40,25 @@ def monomial_count(dim: int, degree: int, cross_terms: bool) -> int:
     return comb(dim + degree, degree) if cross_terms else 1 + dim * degree
 
 
+def partials_of(terms: Sequence[tuple[int, ...]]) -> Array:
+    """Return the non-zero derivatives of monomials, whose `terms` include all their divisors.
+
+    The four rows say that ∂monomial/∂variable = power × lowered monomial.
+    """
+    row = {term: i for i, term in enumerate(terms)}
+    entries = [
+        (i, j, term.count(j), row[term[: term.index(j)] + term[term.index(j) + 1 :]])
+        for i, term in enumerate(terms)
+        for j in set(term)
+    ]
+    return np.array(entries, dtype=int).reshape(-1, 4).T
+
+
+def label(powers: Iterable[tuple[str, int]], times: str) -> str:
+    """Write a monomial out, given the name and the power of each variable."""
+    return times.join(name if p == 1 else f"{name}^{p}" for name, p in powers if p) or "1"
+
+
 @frozen(eq=False)
 class Monomials:
     """All monomials in `dim` variables up to `degree`, or only the powers of each variable."""
@@ -64,16 +84,9 @@ class Monomials:
         ]
 
     @cached_property
-    def partials(self) -> tuple[Array, Array, Array, Array]:
+    def partials(self) -> Array:
         """The non-zero derivatives, as ∂monomial/∂variable = power × lowered monomial."""
-        row = {term: i for i, term in enumerate(self.terms)}
-        entries = [
-            (i, j, term.count(j), row[term[: term.index(j)] + term[term.index(j) + 1 :]])
-            for i, term in enumerate(self.terms)
-            for j in set(term)
-        ]
-        monomial, variable, power, lowered = np.array(entries, dtype=int).reshape(-1, 4).T
-        return monomial, variable, power, lowered
+        return partials_of(self.terms)
 
     @cached_property
     def _steps(self) -> list[_Step]:
@@ -164,18 +177,8 @@ class Monomials:
         shape = (self.size, self.size)
         matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
         # Row i of `expansion` holds monomial i of z in terms of the monomials of x.
-        expansion = sparse.vstack(
-            [
-                sparse.eye_array(1, self.size),
-                sparse.hstack(
-                    [
-                        sparse.csr_array(np.column_stack([shift, matrix])),
-                        sparse.csr_array((self.dim, self.size - self.dim - 1)),
-                    ]
-                ),
-            ],
-            format="csr",
-        )
+        expansion = sparse.csr_array(np.vstack([np.eye(1, 1 + self.dim), np.c_[shift, matrix]]))
+        expansion.resize((1 + self.dim, self.size))
         for step in self._steps:
             parts = []
             parents = expansion[step.parents]
@@ -190,14 +193,7 @@ class Monomials:
 
     def labels(self, names: Sequence[str]) -> list[str]:
         """Write each monomial out."""
-
-        def factor(j: int, power: int) -> str:
-            return names[j] if power == 1 else f"{names[j]}^{power}"
-
-        return [
-            "*".join(factor(j, len(list(run))) for j, run in groupby(term)) or "1"
-            for term in self.terms
-        ]
+        return [label(((names[j], p) for j, p in Counter(t).items()), "*") for t in self.terms]
 
     def _differentiated(self, rows: Array) -> Array:
         """Given the monomials, or a derivative of them, add an axis for one more derivative."""
