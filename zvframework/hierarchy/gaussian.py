@@ -16,7 +16,7 @@ from zvframework.hierarchy.regression import VaryingRegression, combine, project
 _SEARCHED = 6  # hubs, for which a rate is fitted
 _NUDGE = 1e-6  # of a rate, for a finite difference
 _STEPS = 12  # of Gauss–Newton, each of which doubles the digits of a rate that matches exactly
-_PROGRESS = 0.01  # in the log of the squared misfit, without which the steps end
+_PROGRESS = 0.01  # in the log of the squared misfit, that a step must make, and a rate must earn
 # Limits on the log of the range of exp(rate × hub). Beyond the first, only an exact match is safe.
 _WIDE, _FINITE = 10.0, 60.0
 # Degrees and sizes. A non-centred Gaussian needs (scale) × (noise precision) × (location).
@@ -204,7 +204,7 @@ def natural_basis(hubs: Array, costs: Array, y: Array, score: Array) -> HubBasis
         regression = VaryingRegression.of(basis, hubs[:, rows])
         found = regression.fit(factors, [len(basis)] * len(factors), target[None])
         misfits = target - combine([c[0] for c in found], factors, regression.monomials)
-        price = _PRICE * len(basis) * len(factors) / spread[:, 0].size
+        price = _PRICE * len(basis) * len(factors) / spread[:, 0].size + _PROGRESS * sum(rates != 0)
         loss = np.log((misfits**2).mean(axis=2) + _EXACT).mean() + price
         return _Match(loss, basis, highest, misfits.ravel())
 
@@ -235,7 +235,8 @@ def natural_basis(hubs: Array, costs: Array, y: Array, score: Array) -> HubBasis
                     best = min(best, *(refined(rates / k**at, highest, at) for k in (1, 2)))
         best = refined(best.basis.rates, best.highest, best.basis.rates != 0)
     if best.loss > _EXACTLY:
-        best = min(plain, tried(best.basis.rates.clip(-_WIDE / spans, _WIDE / spans), best.highest))
+        rates = best.basis.rates.clip(-_WIDE / spans, _WIDE / spans)
+        best = min(plain, tried(rates, best.highest), tried(0 * rates, best.highest))
     rates, highest = best.basis.rates, best.highest
     best = min(best, *(tried(rates, highest, shape) for shape in _SMALLER))
     if best.loss > _EXACTLY:  # higher powers where they are safe; a location may stay linear

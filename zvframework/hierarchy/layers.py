@@ -93,6 +93,7 @@ class Layer:
         blocks: Sequence[Sequence[int]],
         costs: Array,
         rotation: Rotation | None = None,
+        basis: HubBasis | None = None,
     ) -> Layer:
         """Fit the Gaussians of the `blocks`, which hold positions among the locals."""
         y, score = _rotated(draws, rotation)
@@ -103,7 +104,7 @@ class Layer:
         alike = np.hstack([members for members in grouped if len(members) == typical])
         count = min(max(_PROBES // typical**2, _FEWEST_PROBES), alike.shape[1])
         probes = alike[:, np.linspace(0, alike.shape[1] - 1, count).astype(int)]
-        basis = natural_basis(draws.hubs, costs, y[probes], score[probes])
+        basis = basis or natural_basis(draws.hubs, costs, y[probes], score[probes])
         regression = VaryingRegression.of(basis, draws.hubs)
         gaussians = [
             ConditionalGaussian.fit(

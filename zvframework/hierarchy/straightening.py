@@ -13,6 +13,7 @@ from zvframework._utils.options import with_state
 from zvframework.coordinates.base import CoordinateMap
 from zvframework.draws.block import Block
 from zvframework.errors import InputError
+from zvframework.hierarchy.basis import HubBasis
 from zvframework.hierarchy.folds import Folds
 from zvframework.hierarchy.layers import Layer, Rotation, Straight
 from zvframework.hierarchy.structure import Hierarchy, hierarchy_of, rows_to_learn_from
@@ -25,6 +26,7 @@ DRAWS_PER_ROTATED_LOCAL = 10
 _MOST_ROWS, _FEWEST_ROWS = 6000, 1500
 _MOST_VALUES = 2**23  # in the rows that are learned from, which bounds the memory
 _FEWEST_ROTATIONS, _MOST_ROTATIONS = 2, 3
+_MANY_BLOCKS = 100  # whose biases reach 0.4 standard errors; measured as 1.3 for a thousand
 _DONE, _HOPELESS = 1e-7, 0.15  # misfits, beyond which another rotation does not help
 
 
@@ -98,18 +100,22 @@ class Straightening(CoordinateMap):
         folds = Folds.over(sample)
         blank = with_state(self, _hierarchy=hierarchy, _folds=folds)
         adapted = blank._learned_from(rows.x, rows.gradient)
-        # Fields that are fitted later correct what a block's Gaussian owes to single draws. They
-        # cannot do that for a rotation, so each half gets one of its own.
-        if not self.rotate or adapted.straighten(rows.x, rows.gradient).misfit > _HOPELESS:
+        # Fields that are fitted later correct most of what a block's Gaussian owes to single draws.
+        # The rest adds up over many blocks, and they cannot correct a rotation. Then each half
+        # gets a map of its own.
+        if not self.rotate and len(hierarchy.blocks) < _MANY_BLOCKS:
             return adapted
-        others = reversed(folds.halves(rows.x))
-        by_half = tuple(blank._learned_from(rows.x[i], rows.gradient[i]) for i in others)
+        misfit = adapted.straighten(rows.x, rows.gradient).misfit
+        if misfit > _HOPELESS if self.rotate else misfit < _DONE:
+            return adapted
+        others, basis = reversed(folds.halves(rows.x)), adapted._layers[0].basis
+        by_half = tuple(blank._learned_from(rows.x[i], rows.gradient[i], basis) for i in others)
         return with_state(adapted, _by_half=by_half)
 
-    def _learned_from(self, x: Array, score: Array) -> Straightening:
+    def _learned_from(self, x: Array, score: Array, basis: HubBasis | None = None) -> Straightening:
         draws, costs = self.straighten(x, score), self.hierarchy.costs
         if not self.rotate:
-            return with_state(self, _layers=(Layer.fit(draws, self.blocks, costs),))
+            return with_state(self, _layers=(Layer.fit(draws, self.blocks, costs, basis=basis),))
         layers: list[Layer] = []
         for k in range(np.clip(len(costs), _FEWEST_ROTATIONS, _MOST_ROTATIONS)):
             if layers:
