@@ -52,7 +52,13 @@ if TYPE_CHECKING:
         read_csv,
         read_stan,
     )
-    from zvframework.laws import ConditionalLaw, GaussianLocals, TabulatedMarginal
+    from zvframework.laws import (
+        ConditionalLaw,
+        GaussianLocals,
+        LocalFields,
+        LogisticFields,
+        TabulatedMarginal,
+    )
     from zvframework.marginals import (
         KinkedField,
         MarginalScore,
@@ -135,8 +141,8 @@ __all__ = [
     "BoxWeight",
     "Centring",
     "Comparison",
-    "Conditioning",
     "ConditionalLaw",
+    "Conditioning",
     "CoordinateMap",
     "CouplingFields",
     "Design",
@@ -151,8 +157,8 @@ __all__ = [
     "Fitted",
     "Fixed",
     "FunctionTarget",
-    "GeneralHamiltonian",
     "GaussianLocals",
+    "GeneralHamiltonian",
     "Gibbs",
     "GradientOperator",
     "Hierarchy",
@@ -170,6 +176,8 @@ __all__ = [
     "Lasso",
     "LeastSquares",
     "LocalControls",
+    "LocalFields",
+    "LogisticFields",
     "MarginalScore",
     "Marginalization",
     "MinimumNorm",

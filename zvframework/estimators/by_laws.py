@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array
 from zvframework.coordinates.base import CoordinateMap
@@ -13,16 +13,29 @@ from zvframework.draws.block import Block
 from zvframework.draws.repeats import useful_draws
 from zvframework.errors import InputError
 from zvframework.estimators.estimator import PLAIN, Estimator
-from zvframework.estimators.hierarchical import fits_in_hubs, separating_map
+from zvframework.estimators.hierarchical import separating_map
 from zvframework.functionals.integrands import integrand_of, standard_law
+from zvframework.hierarchy.batch_means import BatchMeans
 from zvframework.hierarchy.structure import free_sample
-from zvframework.laws.gaussian_locals import GaussianLocals, has_enough_draws
+from zvframework.laws.gaussian_locals import GaussianLocals
+from zvframework.laws.local_fields import LocalFields
+from zvframework.laws.logistic_fields import LogisticFields
+from zvframework.laws.model import has_enough_draws
 from zvframework.laws.tabulated import MANY_DIMENSIONS, TabulatedMarginal
+from zvframework.operators.stack import Stack
 from zvframework.operators.stein_field import SteinField
 
 _MOST_LOCALS = 250  # their covariance then takes about a millisecond for each draw
 _GAUSSIAN = 1e-4  # a misfit, or a share of a quantity's variance, that no other method improves on
+_NEARLY = 0.1  # a misfit below which the second step beats large polynomials in the coordinates
 _USELESS = 2.0  # the misfit at which the locals' law is worse than none
+
+# The degree and the most fields of each fit in the hubs. The error comes from the tails that no
+# draw reached, so no degree is always best, and the search averages them.
+_HUB_FITS = ((4, 24), (7, 60), (10, 150), (13, 300))
+_DRAWS_PER_HUB_FIELD = 8
+_LOCAL_FIELDS = 640
+_DRAWS_PER_LOCAL_FIELD = 5
 
 
 @frozen(eq=False)
@@ -30,6 +43,7 @@ class DefaultLaws:
     """The laws that suit the draws and the quantities of a `sample`. Each is learned when needed."""
 
     sample: Block
+    _local_fields: dict[int, LocalFields] = field(factory=dict, init=False)
 
     @classmethod
     def of(cls, sample: Block) -> DefaultLaws:
@@ -45,21 +59,48 @@ class DefaultLaws:
         """Return fits in the hubs with the locals integrated out; `always`, even with no hubs."""
         if (law := self._locals) is None or not (law.hubs or always):
             return []
-        fits = fits_in_hubs(len(law.hubs), max_controls, useful_draws(self.sample))
-        estimators = [Estimator(SteinField(maps=law), trial, rule, law) for trial, rule in fits]
-        return estimators or [Estimator(PLAIN.operator, PLAIN.trial, law=law)]
+        most, fields = self._most(max_controls, _DRAWS_PER_HUB_FIELD), SteinField(maps=law)
+        if not 0 < 2 * len(law.hubs) <= most:
+            return [Estimator(PLAIN.operator, PLAIN.trial, law=law)]
+        sizes = {degree: max(min(size, most), 2 * len(law.hubs)) for degree, size in _HUB_FITS}
+        trials = [LogisticFields(degree, size) for degree, size in sizes.items()]
+        if law.misfit < _GAUSSIAN:
+            return [Estimator(fields, trial, law=law) for trial in trials]
+        # The hubs' score is noisy then, which limits the gain before the degree does.
+        return [Estimator(fields, trial, BatchMeans(), law) for trial in trials[:2]]
+
+    def second_step(self, max_controls: int) -> list[Estimator]:
+        """Return the fit that adds fields in the locals, if there are hubs and it is needed."""
+        law, most = self._locals, self._most(max_controls, _DRAWS_PER_LOCAL_FIELD)
+        if law is None or not law.hubs or law.misfit < _GAUSSIAN:
+            return []
+        hubs = LogisticFields(
+            _HUB_FITS[1][0], max(min(_HUB_FITS[1][1], most // 4), 2 * len(law.hubs))
+        )
+        if (size := min(most - hubs.size, _LOCAL_FIELDS)) < len(self._view.names):
+            return []
+        if size not in self._local_fields:
+            self._local_fields[size] = LocalFields(law, size).adapt(self._view)
+        operator = Stack(SteinField(maps=law), (SteinField(), self._local_fields[size]))
+        return [Estimator(operator, hubs, law=law)]
+
+    def _most(self, max_controls: int, draws_per_field: int) -> int:
+        return min(max_controls, int(useful_draws(self.sample)) // draws_per_field)
 
     def of_marginals(self) -> list[Estimator]:
         """Return the estimator with the marginal scores of the quantities that may gain by them."""
         law = self._marginals
         return [] if law is None else [Estimator(PLAIN.operator, PLAIN.trial, law=law)]
 
-    @property
-    def settled(self) -> Array:
-        """Which quantities depend on Gaussian locals and on their hubs alone, shape (m,)."""
-        if self._locals is None or self._locals.misfit > _GAUSSIAN or not self._locals.hubs:
+    def explained(self, *, exactly: bool) -> Array:
+        """Return which quantities the hubs and linear indices of the locals explain, shape (m,).
+
+        With `exactly`, the locals must be Gaussian too, so that no other method can do better.
+        """
+        law = self._locals
+        if law is None or not law.hubs or law.misfit > (_GAUSSIAN if exactly else _NEARLY):
             return np.zeros(len(self.sample.quantities.names), dtype=bool)
-        return np.asarray(self._locals.indices.left < _GAUSSIAN)
+        return np.asarray(law.indices.left < _GAUSSIAN)
 
     @cached_property
     def _view(self) -> Block:

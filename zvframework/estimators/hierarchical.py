@@ -74,7 +74,7 @@ def separating_map(view: Block) -> Marginalization | None:
     return Marginalization(hierarchy).adapt(view)
 
 
-def hierarchical_plans(sample: Block, max_controls: int) -> Iterator[list[Plan]]:
+def hierarchical_plans(sample: Block, max_controls: int, coupled: bool) -> Iterator[list[Plan]]:
     """Yield sets of nested plans that suit the structure of the draws of a `sample`.
 
     Each has at most `max_controls` controls that its quantities share, and may have one more for
@@ -90,7 +90,7 @@ def hierarchical_plans(sample: Block, max_controls: int) -> Iterator[list[Plan]]
     if hierarchy.hubs and hierarchy.coupling < _SEPARATE:
         yield from problem.integrated(Straightening(hierarchy).adapt(view))
     many_hubs = len(hierarchy.hubs) > _FEW_HUBS
-    if many_hubs or hierarchy.coupling > _COUPLED:
+    if coupled and (many_hubs or hierarchy.coupling > _COUPLED):
         if (centring := Centring().adapt(view)).scales:
             centred = evolve(view, chart=evolve(view.chart, maps=(centring,)))
             scales = hierarchy_of(centred, separate=False, known_scales=centring.scales)

@@ -49,18 +49,22 @@ def search(
     smooth, curved = functional.smooth, functional.curved
     rungs = list(default_rungs(sample, limit, count) if smooth else kernel_rungs(sample, limit))
     contest.offer([PLAIN, *(rung.estimator for rung in rungs if rung.cheap)])
-    most, open_ = affordable_controls(draws, limit, count), np.ones(count, dtype=bool)
+    most, (exact, nearly) = affordable_controls(draws, limit, count), np.zeros((2, count), bool)
     if contest.unfinished.any() and gradient_serves(draws) and draws.weights is None:
         laws = DefaultLaws.of(sample)
         contest.offer(laws.of_locals(most, always=np.any(curved)), contest.unfinished, nested=True)
         if (asking := contest.unfinished & curved).any():
             contest.offer(laws.of_marginals(), asking)
-        open_ = ~np.tile(laws.settled, count // len(laws.settled))
+        if smooth and contest.unfinished.any():
+            contest.offer(laws.second_step(most), contest.unfinished)
+        exact, nearly = (np.resize(laws.explained(exactly=each), count) for each in (True, False))
     if smooth and gradient_serves(draws):
-        sets = hierarchical_plans(sample, most)
-        while (contest.unfinished & open_).any() and (plans := next(sets, None)):
-            contest.enter(contest.with_room(plans), contest.unfinished & open_, nested=True)
-    contest.climb((rung for rung in rungs if not rung.cheap), open_)
+        sets = hierarchical_plans(sample, most, coupled=not nearly.all())
+        while (contest.unfinished & ~exact).any() and (plans := next(sets, None)):
+            contest.enter(contest.with_room(plans), contest.unfinished & ~exact, nested=True)
+    for rung in rungs:
+        if not rung.cheap:
+            contest.climb(rung, ~exact if rung.below else ~nearly)
     return contest.outcome()
 
 
@@ -110,14 +114,13 @@ class _Contest:
             needed = shares_of(self.candidates).any(axis=1)
             self.fits = {i: fit for i, fit in self.fits.items() if needed[i] or not i}
 
-    def climb(self, rungs: Iterable[Rung], open_: Array) -> None:
-        """Enter each of the rungs that promises to pay for some quantity that is `open_`."""
-        for rung in rungs:
-            asking = self.unfinished & open_
-            if rung.below and asking.any():
-                asking &= self._promised(rung) > rung.size / _CONTROLS_PER_HALVING
-            if asking.any():
-                self.offer([rung.estimator], asking)
+    def climb(self, rung: Rung, asking: Array) -> None:
+        """Enter a rung if it promises to pay for one of the quantities `asking`."""
+        asking = asking & self.unfinished
+        if rung.below and asking.any():
+            asking &= self._promised(rung) > rung.size / _CONTROLS_PER_HALVING
+        if asking.any():
+            self.offer([rung.estimator], asking)
 
     @property
     def unfinished(self) -> Array:

@@ -2,6 +2,8 @@
 
 from zvframework.laws.base import ConditionalLaw
 from zvframework.laws.gaussian_locals import GaussianLocals
+from zvframework.laws.local_fields import LocalFields
+from zvframework.laws.logistic_fields import LogisticFields
 from zvframework.laws.tabulated import TabulatedMarginal
 
-__all__ = ["ConditionalLaw", "GaussianLocals", "TabulatedMarginal"]
+__all__ = ["ConditionalLaw", "GaussianLocals", "LocalFields", "LogisticFields", "TabulatedMarginal"]

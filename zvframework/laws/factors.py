@@ -81,7 +81,9 @@ class Scaling(Factor):
         if (position != inside).any():
             integral += (position - inside)[:, None] * self._generator(position)
         scales = np.exp(((self.high - self.low) / 2 * integral).clip(-_LOG_RANGE, _LOG_RANGE))
-        matrix, inverse = (layout.matrices(self.rows, self.rows, a, 1.0) for a in (scales, 1 / scales))
+        matrix, inverse = (
+            layout.matrices(self.rows, self.rows, a, 1.0) for a in (scales, 1 / scales)
+        )
         return matrix, inverse
 
     @cached_property

@@ -59,7 +59,10 @@ class Structure:
         exponents = find_exponents(standardised(x), effects, force, resolved, is_hub)
         is_hub |= exponents.any(axis=0)
         hubs, others = np.flatnonzero(is_hub), np.flatnonzero(~is_hub)
-        kept, h = EffectsMap.of([factor.among(others) for factor in factors], len(others)), x[:, hubs]
+        kept, h = (
+            EffectsMap.of([factor.among(others) for factor in factors], len(others)),
+            x[:, hubs],
+        )
         return cls(hubs, others, kept, prior[others], exponents[:, hubs] / h.std(0), h.mean(0))
 
     def weights(self, x: Array) -> Array:

@@ -81,7 +81,9 @@ class Blocks:
     def at(self, rows: Array, columns: Array) -> Array:
         """Return some entries within the blocks, shape (n, entries)."""
         layout = self.layout
-        return np.asarray(self.values[layout.place[rows], layout.place[columns], layout.block[rows]].T)
+        return np.asarray(
+            self.values[layout.place[rows], layout.place[columns], layout.block[rows]].T
+        )
 
     def row_sizes(self) -> Array:
         """Return the length of each row, shape (n, dim)."""

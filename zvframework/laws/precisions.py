@@ -89,7 +89,10 @@ class _Problem:
         columns = weighted_columns(self.damping * np.exp(self.x @ exponents.T), self.effects)
         projection, force = solve_normal(columns.T @ columns, columns.T), self.force[:, rows]
         coefficients, misfits = projection @ force, np.ones(len(rows))
-        residuals, leverage = force - columns @ coefficients, np.einsum("nk,kn->n", columns, projection)
+        residuals, leverage = (
+            force - columns @ coefficients,
+            np.einsum("nk,kn->n", columns, projection),
+        )
         left_out = residuals / (1 - leverage[:, None]).clip(min=_EXACT)
         misfits[rows] = np.mean(left_out**2, axis=0) / np.mean(force**2, axis=0) + _EXACT
         return _Fit(exponents, rows, columns, coefficients, residuals, misfits)

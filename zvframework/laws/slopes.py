@@ -93,7 +93,9 @@ class _Problem:
         design = np.hstack([self.free, varying])
         coefficients = _penalised(design, self.y, noise * _PENALTY)
         misfit = np.sum((self.y - design @ coefficients) ** 2) / (n - design.shape[1])
-        return _Fit(shapes, design, coefficients, coefficients[-rank * k :].reshape(rank, k), misfit)
+        return _Fit(
+            shapes, design, coefficients, coefficients[-rank * k :].reshape(rank, k), misfit
+        )
 
     def refined(self, fit: _Fit) -> _Fit:
         """Fit the shapes by the Gauss–Newton method.

@@ -18,9 +18,9 @@ from zvframework.errors import InputError
 from zvframework.hierarchy.folds import fold_of_rows
 from zvframework.hierarchy.structure import free_sample
 from zvframework.laws.base import ConditionalLaw, Given
-from zvframework.laws.gaussian_locals import FEWEST_DRAWS, FOLDS
 from zvframework.laws.indices import Index, Recogniser
 from zvframework.laws.links import Link
+from zvframework.laws.model import FEWEST_DRAWS, FOLDS
 from zvframework.laws.regression import solve_normal
 from zvframework.laws.standard import rows_to_fit
 from zvframework.laws.steering import FieldRegression, Steering

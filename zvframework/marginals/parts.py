@@ -70,7 +70,9 @@ class MarginalScore(CoordinateMap):
             return np.asarray(sample.chart.points(x)[:, self.coordinate])
 
         hubs = separating_map(sample) if len(sample.names) > MANY_DIMENSIONS else None
-        law = TabulatedMarginal(hubs).adapt(evolve(sample, quantities=Quantities((coordinate,), {})))
+        law = TabulatedMarginal(hubs).adapt(
+            evolve(sample, quantities=Quantities((coordinate,), {}))
+        )
         if law.links(1)[0] is None:
             raise InputError(
                 "A marginal score is learned from a coordinate that moves, and from finite "

@@ -1,0 +1,153 @@
+"""The cross-fitted model of the locals: one `LinearScore` for each fold of the draws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from attrs import evolve, frozen
+
+from zvframework._utils.arrays import Array, even_slices
+from zvframework.coordinates.chart import Chart
+from zvframework.draws.block import Block
+from zvframework.draws.repeats import useful_draws
+from zvframework.errors import InputError
+from zvframework.hierarchy.folds import Folds
+from zvframework.hierarchy.structure import free_sample
+from zvframework.laws.linear_indices import HUB_DEGREE, LinearIndices
+from zvframework.laws.linear_score import Conditional, LinearScore, Structure
+from zvframework.laws.standard import rows_to_fit
+
+FOLDS = 4
+"""Into which the draws are dealt. Each fold's law is learned from the other three."""
+
+FEWEST_DRAWS = 100
+"""Different points, without which neither a law nor its errors can be trusted."""
+
+_DRAWS_PER_COORDINATE = 3  # the fewest; three folds then hold two for each
+_SEARCHED = (1024, 8)  # the draws from which the structure is found: so many, or so many for each
+_FITTED = (4096, 12)  # likewise for the coefficients
+_BLOCK_VALUES = 2**17  # of the covariances that are held at once, so that they stay in the cache
+_MOST_KEPT = 2**23  # values that a `Memory` holds
+
+
+def has_enough_draws(sample: Block) -> bool:
+    """Whether the draws of a `sample` are enough to fit `GaussianLocals`."""
+    return useful_draws(sample) >= max(FEWEST_DRAWS, _DRAWS_PER_COORDINATE * len(sample.names))
+
+
+@frozen(eq=False)
+class Memory:
+    """Values that are dear and are asked for many times, with a row for each of the draws.
+
+    The first column of the `table` is a checksum of the point and its gradient.
+    """
+
+    table: Array
+
+    @property
+    def width(self) -> int:
+        """The number of values for each draw."""
+        return int(self.table.shape[1] - 1)
+
+    def store(self, places: Array, x: Array, score: Array, values: Array) -> None:
+        """Keep the `values` at some points, whose `places` are their positions among the draws."""
+        self.table[places % len(self.table)] = np.column_stack([_checksum(x, score), values])
+
+    def recall(self, places: Array, x: Array, score: Array) -> tuple[Array, Array]:
+        """Return the values at some points, and the rows for which they are not known."""
+        records = self.table[places % len(self.table)]
+        return records[:, 1:], np.flatnonzero(records[:, 0] != _checksum(x, score))
+
+
+@frozen(eq=False)
+class Model:
+    """The `fits` of the `folds`, in the coordinates of a `chart`.
+
+    `spread` holds the hubs' standard deviations, and `scores` their marginal score where it has
+    been worked out. `misfit` is the mean of `Conditional.misfit`.
+    """
+
+    chart: Chart
+    structure: Structure
+    folds: Folds
+    fits: Sequence[LinearScore]
+    spread: Array
+    scores: Memory
+    misfit: float
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, sample: Block) -> Model:
+        """Learn from the draws of a `sample`, in its coordinates or else a gradient operator's."""
+        view = sample if sample.chart.steps else free_sample(sample)
+        dim = len(view.names)
+        if not has_enough_draws(view):
+            raise InputError(
+                f"GaussianLocals needs {FEWEST_DRAWS} different draws, and "
+                f"{_DRAWS_PER_COORDINATE} for each of the {dim:,} coordinates. Take more draws."
+            )
+        few, many = (rows_to_fit(view, max(n, each * dim)) for n, each in (_SEARCHED, _FITTED))
+        # With the extremes of every coordinate, no function of a hub needs to be extrapolated.
+        extremes = many.index[[many.x.argmin(axis=0), many.x.argmax(axis=0)]]
+        few = view.at(np.union1d(few.index, extremes))
+        structure, folds = Structure.find(few.x, few.gradient), Folds.over(view, FOLDS)
+        fits = LinearScore.cross_fit(structure, many.x, many.gradient, folds.fold_of(many.x), FOLDS)
+        scores = _memory(folds, len(structure.hubs))
+        model = cls(
+            view.chart, structure, folds, fits, few.x[:, structure.hubs].std(0), scores, 0.0
+        )
+        some = slice(None, None, len(few) // FEWEST_DRAWS)
+        misfits = [law.misfit for _, _, law in model.conditionals(few.x[some], few.gradient[some])]
+        return evolve(model, misfit=float(np.concatenate(misfits).mean()))
+
+    def conditionals(self, x: Array, score: Array) -> Iterator[tuple[int, Array, Conditional]]:
+        """Yield a fold, some of the rows of `x` that lie in it, and the locals' law there."""
+        folds, places = self.folds.fold_of(x), self.folds.find(x)[0]
+        most = max(_BLOCK_VALUES // len(self.structure.locals) ** 2, 16)
+        for fold, fit in enumerate(self.fits):
+            members = np.flatnonzero(folds == fold)
+            for part in even_slices(0, len(members), most) if len(members) else ():
+                rows = members[part]
+                law = fit.given(x[rows], score[rows])
+                self.scores.store(places[rows], x[rows], score[rows], law.marginal_score)
+                yield fold, rows, law
+
+    def memory(self, width: int) -> Memory:
+        """Return an empty memory for `width` values at each draw."""
+        return _memory(self.folds, width)
+
+    @np.errstate(all="ignore")
+    def remembered(
+        self, memory: Memory, compute: Callable[[Conditional], Array], x: Array, score: Array
+    ) -> Array:
+        """Return a function of the locals' law at some points, from a `memory` where it can."""
+        places = self.folds.find(x)[0]
+        found, new = memory.recall(places, x, score)
+        for _, rows, law in self.conditionals(x[new], score[new]):
+            found[new[rows]] = compute(law)
+        memory.store(places[new], x[new], score[new], found[new])
+        return found
+
+    def of_hubs(self, x: Array) -> Array:
+        """Return 1 and the powers of each standardised hub, shape (n, functions)."""
+        hubs = (x[:, self.structure.hubs] - self.structure.centre) / self.spread
+        powers = np.cumprod(np.repeat(hubs[None], HUB_DEGREE, axis=0), axis=0)
+        return np.hstack([np.ones((len(x), 1)), *powers])
+
+    @np.errstate(all="ignore")
+    def indices(self, sample: Block) -> LinearIndices:
+        """Recognise the quantities of a `sample`."""
+        most = max(_SEARCHED[0], _FITTED[1] * len(self.structure.locals))
+        rows = rows_to_fit(evolve(sample, chart=self.chart), most)
+        x, xi = rows.x, rows.x[:, self.structure.locals]
+        effects = self.structure.effects_map.at(x)[0](xi)
+        return LinearIndices.fit(rows.f, self.of_hubs(x), xi, effects, self.folds.fold_of(x))
+
+
+def _memory(folds: Folds, width: int) -> Memory:
+    return Memory(np.full((min(len(folds.keys), _MOST_KEPT // (1 + width)), 1 + width), np.nan))
+
+
+def _checksum(x: Array, score: Array) -> Array:
+    return np.asarray(np.sum((x + np.pi * score) * np.cos(np.arange(x.shape[1])), axis=1))
