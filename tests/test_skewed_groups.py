@@ -8,7 +8,7 @@ from scipy import special
 
 import zvframework as zv
 from tests.helpers import assert_within_errors
-from zvframework.hierarchy import gaussian, marginalization
+from zvframework.hierarchy import gaussian, marginalization, sizes, straightening
 
 
 @cache
@@ -63,7 +63,7 @@ def test_the_hubs_of_a_thousand_skewed_groups_gain_hundreds():
 @pytest.mark.parametrize(
     ("module", "name", "value"),
     [
-        (marginalization, "BEND", 0.0),
+        (sizes, "_BEND", 0.0),
         (marginalization, "_SKEWED", 1.0),
         (gaussian, "_STEADY", -1.0),
     ],
@@ -74,3 +74,19 @@ def test_very_skewed_groups_need_bent_powers_and_a_steady_map(monkeypatch, modul
     monkeypatch.setattr(module, name, value)
     assert usual < 0.01
     assert noise(*model) > 3 * usual
+
+
+@pytest.mark.parametrize(("many", "apart"), [(straightening._MANY_BLOCKS, True), (1000, False)])
+def test_the_halves_of_many_groups_are_straightened_without_their_own_draws(
+    monkeypatch, many, apart
+):
+    """A small change in the first half's scores does not move its own straightened locals."""
+    monkeypatch.setattr(straightening, "_MANY_BLOCKS", many)
+    block = zv.Block(draws := poisson_gamma(256, 0.8, 3000)[0])
+    x, score, hierarchy = block.x, block.gradient, zv.find_hubs(draws, [0, 1])
+    rows, usual = next(zv.Straightening(hierarchy).adapt(block).halves(x, score))
+    changed = score.copy()
+    changed[rows] *= 1.001
+    other = zv.Block(zv.Draws(draws.x, changed.reshape(draws.x.shape)))
+    _, found = next(zv.Straightening(hierarchy).adapt(other).halves(x, score))
+    assert np.allclose(found.u, usual.u, rtol=0, atol=1e-9) == apart

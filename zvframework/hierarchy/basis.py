@@ -87,9 +87,8 @@ class HubBasis:
         return np.exp(self.rates[:, None] * self._standardized(hubs))
 
     def derivative(self, k: int, values: Array) -> Array:
-        """Return ∂/∂ξₖ of the first few monomials, given their `values`."""
-        size = len(values)
-        return self.exponents[:size, k, None] * values[self.lowered[k, :size]]
+        """Return ∂/∂ξₖ of the monomials, given their `values`."""
+        return self.exponents[:, k, None] * values[self.lowered[k]]
 
     def to_hubs(self, hubs: Array, slopes: Array) -> Array:
         """Turn derivatives with respect to ξ, shape (q, n), into those with respect to the hubs."""

@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array
 from zvframework.trials.monomials import Monomials, monomials
-
-BEND = 0.5
-"""The bend for skewed locals: w follows u for two standard deviations, where most draws lie."""
 
 BATCH = 32
 """The blocks that are worked on together, so that their arrays stay in the cache."""
@@ -28,57 +24,58 @@ class BlockMonomials:
 
     Attributes
     ----------
-    family : Monomials
-    u : array, shape (members, blocks, n)
+    members : int
+    by_degree : sequence of int
+        For each degree from 1, how many monomials in the hubs multiply these in a regression.
     bend : float
         If it is 0, w = u.
     """
 
-    family: Monomials
-    u: Array
-    bend: float
+    members: int
+    by_degree: Sequence[int]
+    bend: float = 0.0
 
-    @classmethod
-    def of(cls, u: Array, degree: int, bend: float = 0.0) -> BlockMonomials:
-        """Return the monomials up to a degree."""
-        return cls(monomials(len(u), degree, True), u, bend)
+    @property
+    def family(self) -> Monomials:
+        """The table of the monomials, with the constant."""
+        return monomials(self.members, len(self.by_degree), True)
 
-    def sizes(self, by_degree: Sequence[int]) -> list[int]:
-        """Give each monomial the entry for its degree, counted from 1."""
-        return [by_degree[len(term) - 1] for term in self.family.terms[1:]]
+    @property
+    def sizes(self) -> list[int]:
+        """The entry of `by_degree` for each monomial."""
+        return [self.by_degree[len(term) - 1] for term in self.family.terms[1:]]
 
-    def values(self) -> Array:
-        """Return each monomial, shape (blocks, n)."""
-        return self._by_block(self.family.values(self._bent[0]))
+    def values(self, u: Array) -> Array:
+        """Return each monomial, shape (blocks, n), at locals of shape (members, blocks, n)."""
+        return _by_block(self.family.values(self._bent(u)[0]), u)
 
-    def gradients(self) -> Array:
+    def gradients(self, u: Array) -> Array:
         """Return the gradient of each monomial, shape (members, blocks, n)."""
-        w, slope, _ = self._bent
-        return self._by_block(self.family.gradients(w) * slope)
+        w, slope, _ = self._bent(u)
+        return _by_block(self.family.gradients(w) * slope, u)
 
-    def controls(self, score: Array) -> Array:
+    def controls(self, u: Array, score: Array) -> Array:
         """Return Δg + ∇g·score for each monomial g, shape (blocks, n).
 
         These have mean zero given all coordinates outside the block, so they may be multiplied
         by any function of the hubs.
         """
-        w, slope, curvature = self._bent
+        w, slope, curvature = self._bent(u)
         drift = slope * score.reshape(w.shape) + curvature
-        return self._by_block(self.family.diffusion(w, drift, slope * slope))
+        return _by_block(self.family.diffusion(w, drift, slope * slope), u)
 
-    def _by_block(self, rows: Array) -> Array:
-        return rows.reshape(*rows.shape[:-1], *self.u.shape[1:])[1:]
-
-    @cached_property
-    def _bent(self) -> tuple[Array, Array, Array | float]:
-        """The value of w and its first two derivatives, with a row for each member."""
-        members, blocks, n = self.u.shape
-        u = self.u.reshape(members, blocks * n)
+    def _bent(self, u: Array) -> tuple[Array, Array, Array | float]:
+        """Return w and its first two derivatives, with a row for each member."""
+        u = u.reshape(self.members, u.shape[1] * u.shape[2])
         if not self.bend:
-            return u, np.ones((members, 1)), 0.0
+            return u, np.ones((self.members, 1)), 0.0
         v = self.bend * u
         slope = 1 / np.sqrt(1 + v * v)
         return np.arcsinh(v) / self.bend, slope, -self.bend * v * slope * slope * slope
+
+
+def _by_block(rows: Array, u: Array) -> Array:
+    return rows.reshape(*rows.shape[:-1], *u.shape[1:])[1:]
 
 
 def batches(blocks: Sequence[Sequence[int]]) -> list[Array]:

@@ -11,8 +11,8 @@ from attrs import field, frozen
 from zvframework._utils.arrays import Array
 from zvframework._utils.options import with_state
 from zvframework.coordinates.base import CoordinateMap
-from zvframework.errors import InputError
 from zvframework.hierarchy.basis import standardized
+from zvframework.hierarchy.fields import require_adapted
 from zvframework.hierarchy.regression import inverse_squares, projector
 from zvframework.hierarchy.structure import rows_to_learn_from
 
@@ -88,26 +88,16 @@ class Centring(CoordinateMap):
     @property
     def _parts(self) -> tuple[Array, Array, Array]:
         """The positions of the scales, their powers (scales, dim), and their means."""
-        if self._learned is None:
-            raise InputError(
-                "A Centring is learned from draws. Pass it to a gradient operator as maps=, or "
-                "call its adapt(zv.Block(draws)) first."
-            )
-        return self._learned
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}()"
+        return require_adapted(self, self._learned)
 
 
 def _scales(x: Array, score: Array) -> tuple[Array, Array]:
     """Return the scales among coordinates of shape (dim, n), and their power in each coordinate."""
     products, squares, found = x * score, x * x, {}
     _, explained = _regressed(score, np.vstack([products, squares]))
-    best = np.argsort(-explained)[:_MOST_SUSPECTS]
-    powers = np.arange(_DEGREE + 1)[:, None]
-    priors = {
-        k: np.tanh(standardized(x[k]) / 3) ** powers for k in best[explained[best] > _SUSPECT]
-    }
+    best, powers = np.argsort(-explained)[:_MOST_SUSPECTS], np.arange(_DEGREE + 1)[:, None]
+    suspects = best[explained[best] > _SUSPECT]
+    priors = {k: np.tanh(standardized(x[k]) / 3) ** powers for k in suspects}
     slopes, _ = _regressed(score, np.vstack([products, squares, *(p[1:] for p in priors.values())]))
     for k, prior in priors.items():
         # The effects of a scale share its power, up to whole multiples. Only that power is fitted.

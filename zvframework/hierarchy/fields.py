@@ -147,6 +147,16 @@ class SkewedFields(VectorFields):
         return [f"{monomial_label(exponents[i], names)} along {names[k]}" for k, i in pairs]
 
 
+def require_adapted(part: object, learned: _Learned | None) -> _Learned:
+    """Return what a map has `learned`, or say that it has not been adapted."""
+    if learned is None:
+        raise InputError(
+            f"A {type(part).__name__} is learned from draws. Pass it to a gradient operator as "
+            "maps=, or call its adapt(zv.Block(draws)) first."
+        )
+    return learned
+
+
 def monomial_label(exponents: Array, names: Sequence[str]) -> str:
     """Write a monomial in the coordinates that have these names."""
     return label(zip(names, exponents.tolist(), strict=True), " ")

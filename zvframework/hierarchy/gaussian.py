@@ -55,6 +55,11 @@ class Standardized:
     scale: Array
     step: Array
 
+    @property
+    def misfit(self) -> float:
+        """The mean square of u + score, which is 0 if the locals are standard normal."""
+        return float(np.mean((self.u + self.score) ** 2))
+
 
 @frozen(eq=False)
 class ConditionalGaussian:
@@ -82,12 +87,12 @@ class ConditionalGaussian:
 
     @classmethod
     def fit(
-        cls, regression: VaryingRegression, members: Array, y: Array, score: Array, spread: Array
+        cls, regression: VaryingRegression, members: Array, y: Array, score: Array, hubs: Array
     ) -> ConditionalGaussian:
-        """Fit locals and scores of shape (members, blocks, n), given their `score_spread`."""
-        centre = y.mean(axis=2, keepdims=True)
-        terms = BlockMonomials.of(y - centre, 2)
-        gradients, sizes = terms.gradients(), [len(regression.monomials)] * (terms.family.size - 1)
+        """Fit locals and scores of shape (members, blocks, n), given the hubs (q, n)."""
+        centre, spread = y.mean(axis=2, keepdims=True), score_spread(hubs, score)
+        terms = BlockMonomials(len(y), [len(regression.monomials)] * 2)
+        gradients, sizes = terms.gradients(y - centre), terms.sizes
         # A pivot is never below the reciprocal of its local's variance, on average over the hubs.
         floor = _FLOOR * np.minimum(spread.min(axis=2) ** 2, 1 / y.var(axis=2))[..., None]
 
@@ -101,48 +106,23 @@ class ConditionalGaussian:
                 precision[j, i] -= slope
             return cls(members, centre, precision, shift, floor)
 
-        def levelled(values: Array) -> Array:
-            return values / spread
-
+        levelled = partial(np.multiply, 1 / spread)
         fit = fitted(score, levelled)
         if len(y) == 1:
-            cleaned = fit.without_shape(regression.monomials, y, score)
-            return fit if cleaned is score else fitted(cleaned, levelled)
+            found, _ = fit.standardize(regression.monomials, y, score)
+            return fit if found.misfit < _SHAPELESS else fitted(score - _shape(found), levelled)
         # Where members are strongly correlated, a small error in P is a large one in its pivots.
-        # Weights from the fit itself put the accuracy where it is needed.
+        # Weighing the scores by the fit's own L⁻¹ puts the accuracy where it is needed.
         for _ in range(_REFITS):
             found, _ = fit.standardize(regression.monomials, y, score)
             if np.abs(found.u + found.score).max() < _WILD:
                 break
-            fit = fitted(score, fit._whitening(regression.monomials))
+            units = np.eye(len(y))[..., None, None] + np.zeros(y.shape)
+            inverse = np.array(
+                [fit.standardize(regression.monomials, y, e)[0].score for e in units]
+            )
+            fit = fitted(score, partial(np.einsum, "jign,jgn->ign", inverse))
         return fit
-
-    def without_shape(self, monomials: Array, y: Array, score: Array) -> Array:
-        """Return the scores of single locals, less what their skewness and kurtosis cause.
-
-        That part is noise to a Gaussian fit, which would follow it wildly at outlying hubs.
-        """
-        found, _ = self.standardize(monomials, y, score)
-        (u,), (misfit,) = found.u.clip(-_FAR, _FAR), (found.u + found.score).clip(-_FAR, _FAR)
-        if np.mean(misfit**2) < _SHAPELESS:
-            return score
-        second = u * u - 1
-        hermite = np.stack([second, u * (second - 2), second * (second - 4) - 2], axis=1)
-        squares = hermite @ hermite.mT + np.eye(hermite.shape[1])
-        shape = np.linalg.solve(squares, hermite @ misfit[..., None]).mT @ hermite
-        return score - shape[:, 0] / found.scale
-
-    def _whitening(self, monomials: Array) -> Callable[[Array], Array]:
-        """Return the function that multiplies by L⁻¹, as `standardize` does to the scores."""
-        precision, shift = (
-            self.precision @ monomials,
-            np.zeros((*self.shift.shape[:2], monomials.shape[1])),
-        )
-        units = np.eye(len(shift))[..., None, None] + shift
-        columns = np.array(
-            [_eliminate(precision, shift, shift, e, self.floor)[0].score for e in units]
-        )
-        return partial(np.einsum, "jign,jgn->ign", columns)
 
     def standardize(self, monomials: Array, y: Array, score: Array) -> tuple[Standardized, Array]:
         """Map locals of shape (members, blocks, n) to u = Lᵀ(y − P⁻¹b), where P = LLᵀ.
@@ -155,6 +135,19 @@ class ConditionalGaussian:
         sensitivity = np.tensordot(self.precision, by_precision, ((0, 1, 2), (0, 1, 2)))
         sensitivity += np.tensordot(self.shift, found.step, ((0, 1), (0, 1)))
         return found, sensitivity
+
+
+def _shape(found: Standardized) -> Array:
+    """Return the part of the scores of single locals that their skewness and kurtosis cause.
+
+    That part is noise to a Gaussian fit, which would follow it wildly at outlying hubs.
+    """
+    (u,), (misfit,) = found.u.clip(-_FAR, _FAR), (found.u + found.score).clip(-_FAR, _FAR)
+    second = u * u - 1
+    hermite = np.stack([second, u * (second - 2), second * (second - 4) - 2], axis=1)
+    squares = hermite @ hermite.mT + np.eye(hermite.shape[1])
+    shape = np.linalg.solve(squares, hermite @ misfit[..., None]).mT @ hermite
+    return shape[:, 0] / found.scale
 
 
 def score_spread(hubs: Array, score: Array) -> Array:
@@ -194,7 +187,7 @@ def natural_basis(hubs: Array, costs: Array, y: Array, score: Array) -> HubBasis
     extremes = np.argsort(hubs, axis=1)[:, [0, 1, -2, -1]]  # where a poor basis fails first
     rows = np.union1d(np.arange(0, n, max(1, n // _PROBE_ROWS)), extremes)
     spread = score_spread(hubs[:, rows], score[..., rows])
-    gradients = BlockMonomials.of(y[..., rows] - y.mean(axis=2, keepdims=True), 2).gradients()
+    gradients = BlockMonomials(len(y), (1, 1)).gradients(y[..., rows] - y.mean(2, keepdims=True))
     factors, target = gradients / spread, score[..., rows] / spread
 
     def tried(rates: Array, highest: Array, shape: tuple[int, int] = _SEARCH_BASIS) -> _Match:

@@ -11,7 +11,12 @@ from scipy import linalg
 from zvframework._utils.arrays import Array
 from zvframework.hierarchy.basis import HubBasis, standardized
 from zvframework.hierarchy.blocks import batches
-from zvframework.hierarchy.gaussian import ConditionalGaussian, natural_basis, score_spread
+from zvframework.hierarchy.gaussian import (
+    ConditionalGaussian,
+    Standardized,
+    natural_basis,
+    score_spread,
+)
 from zvframework.hierarchy.regression import VaryingRegression, projector, unexplained
 
 _PROBES, _FEWEST_PROBES = 8, 3  # single locals, and larger blocks
@@ -19,28 +24,18 @@ _LEAST_EIGENVALUE = 0.1  # of a fitted precision whose locals have been whitened
 
 
 @frozen(eq=False)
-class Straight:
-    """Draws after some layers, with one column for each draw.
+class Straight(Standardized):
+    """Draws after some layers, with one row for each local and one column for each draw.
+
+    The `scale` and `step` are those of the locals that the last layer received, after its rotation.
 
     Attributes
     ----------
     hubs, hub_score : array, shape (q, n)
-    u, score : array, shape (locals, n)
-    scale, step : array, shape (locals, n)
-        As in `Standardized`, for the locals that the last layer received, after its rotation.
     """
 
     hubs: Array
     hub_score: Array
-    u: Array
-    score: Array
-    scale: Array
-    step: Array
-
-    @property
-    def misfit(self) -> float:
-        """The mean square of u + score, which is 0 if the locals are standard normal."""
-        return float(np.mean((self.u + self.score) ** 2))
 
 
 @frozen(eq=False)
@@ -106,13 +101,8 @@ class Layer:
         probes = alike[:, np.linspace(0, alike.shape[1] - 1, count).astype(int)]
         basis = basis or natural_basis(draws.hubs, costs, y[probes], score[probes])
         regression = VaryingRegression.of(basis, draws.hubs)
-        gaussians = [
-            ConditionalGaussian.fit(
-                regression, b, y[b], score[b], score_spread(draws.hubs, score[b])
-            )
-            for b in grouped
-        ]
-        return cls(rotation, basis, tuple(gaussians))
+        fits = (ConditionalGaussian.fit(regression, b, y[b], score[b], draws.hubs) for b in grouped)
+        return cls(rotation, basis, tuple(fits))
 
     def apply(self, draws: Straight) -> Straight:
         """Return the draws after this layer."""
@@ -129,11 +119,7 @@ class Layer:
         for k in range(len(slopes)):
             slopes[k] = np.einsum("mn,mn->n", self.basis.derivative(k, monomials), sensitivity)
         hub_score = draws.hub_score + self.basis.to_hubs(draws.hubs, slopes)
-        return Straight(draws.hubs, hub_score, u, t, scale, step)
-
-    def unrotated(self, vectors: Array) -> Array:
-        """Restate vectors, shape (locals, n), in the coordinates that this layer receives."""
-        return vectors if self.rotation is None else self.rotation.backward @ vectors
+        return Straight(u, t, scale, step, draws.hubs, hub_score)
 
 
 def _rotated(draws: Straight, rotation: Rotation | None) -> tuple[Array, Array]:

@@ -121,8 +121,8 @@ class _Fields:
     quantities : array of int, shape (r,)
     members : array of int, shape (members, r)
         The block of each. It may have no members.
-    degree : int
-        Of the polynomials in the block.
+    terms : BlockMonomials
+        The polynomials in the block.
     slopes : array, shape (r, reach), or None
         The slope of each quantity in other locals, if one block does not suffice.
     reach : array of int, or slice
@@ -133,16 +133,15 @@ class _Fields:
 
     quantities: Array
     members: Array
-    degree: int
+    terms: BlockMonomials
     slopes: Array | None = None
     reach: Array | slice = _ALL
     coefficients: Sequence[Array] = ()
 
     def factors(self, draws: Straight) -> list[Array]:
         """Return controls, shape (r, n), whose mean given the hubs is zero."""
-        terms = BlockMonomials.of(draws.u[self.members], self.degree)
         spread = [] if self.slopes is None else [self.slopes @ draws.step[self.reach]]
-        return [*terms.controls(draws.score[self.members]), *spread]
+        return [*self.terms.controls(draws.u[self.members], draws.score[self.members]), *spread]
 
 
 @frozen(eq=False)
@@ -201,12 +200,11 @@ def _fit_fields(
     kinds = [(len(block), j in slopes) for j, block in enumerate(blocks)]
     for members, is_spread in sorted(set(kinds) - {(0, False)}):
         alike = np.flatnonzero([kind == (members, is_spread) for kind in kinds])
-        by_degree = sizes.fields(members)
-        wanted = BlockMonomials.of(np.empty((members, 0, 0)), len(by_degree)).sizes(by_degree)
-        wanted += [_SPREAD_SIZE] * is_spread
+        terms = sizes.fields(members)
+        wanted = terms.sizes + [_SPREAD_SIZE] * is_spread
         for few in (alike[part] for part in even_slices(0, len(alike), BATCH)):
             at = np.array([blocks[j] for j in few], dtype=int).T
-            fields = _Fields(few, at, len(by_degree))
+            fields = _Fields(few, at, terms)
             if is_spread:
                 along = np.array([slopes[j] for j in few])
                 reach = _ALL if along.any(axis=0).all() else np.flatnonzero(along.any(axis=0))

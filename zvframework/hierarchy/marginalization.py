@@ -13,7 +13,8 @@ from zvframework._utils.options import with_state
 from zvframework.coordinates.base import CoordinateMap
 from zvframework.errors import InputError
 from zvframework.hierarchy.basis import HubBasis
-from zvframework.hierarchy.blocks import BEND, BlockMonomials, batches
+from zvframework.hierarchy.blocks import BlockMonomials, batches
+from zvframework.hierarchy.fields import require_adapted
 from zvframework.hierarchy.layers import Straight
 from zvframework.hierarchy.regression import VaryingRegression, combine
 from zvframework.hierarchy.sizes import Sizes
@@ -79,18 +80,14 @@ class Marginalization(CoordinateMap):
 
     def transform(self, x: Array, score: Array) -> tuple[Array, Array]:
         """Return the hubs in `x`, shape (n, hubs), and their `score` with little noise."""
-        if self._basis is None:
-            raise InputError(
-                "A Marginalization is learned from draws. Pass it to a gradient operator as maps=, "
-                "or call its adapt(zv.Block(draws)) first."
-            )
+        basis = require_adapted(self, self._basis)
         hubs, halves = self.points(x), self.straightening.halves(x, score)
         marginal = np.empty(hubs.shape)
         for (rows, half), transports in zip(halves, self._transports, strict=True):
-            monomials, noise = self._basis.values(half.hubs), np.zeros(half.hubs.shape)
+            monomials, noise = basis.values(half.hubs), np.zeros(half.hubs.shape)
             for transport in transports:
                 noise += transport.control(half, monomials)
-            marginal[rows] = (half.hub_score - self._basis.to_hubs(half.hubs, noise)).T
+            marginal[rows] = (half.hub_score - basis.to_hubs(half.hubs, noise)).T
         return hubs, marginal
 
     def points(self, x: Array) -> Array:
@@ -111,34 +108,29 @@ class _Transport:
     """
 
     members: Array
-    degree: int
-    bend: float
+    terms: BlockMonomials
     coefficients: list[Array]
 
     @classmethod
     def fit(
         cls, regression: VaryingRegression, draws: Straight, members: Array, sizes: Sizes
     ) -> _Transport:
-        u, score, monomials = draws.u[members], draws.score[members], regression.monomials
+        u, score, basis = draws.u[members], draws.score[members], regression.basis
         skewed = bool(np.mean((u + score) ** 2) > _SKEWED)
-        bend = BEND if skewed and len(members) == 1 else 0.0  # lower degrees need none
-        by_degree = sizes.density(len(members), skewed=skewed)
-        terms = BlockMonomials.of(u, len(by_degree), bend)
+        terms = sizes.density(len(members), skewed=skewed)
         # The standard normal's own part of the score is left out, since no hub changes it.
-        found = regression.fit(terms.gradients(), terms.sizes(by_degree), (score + u)[None])
-        density, values = [c[0] for c in found], terms.values()
-        low = monomials[: max(by_degree)]
-        by_hub = (regression.basis.derivative(k, low) for k in range(len(draws.hubs)))
+        found = regression.fit(terms.gradients(u), terms.sizes, (score + u)[None])
+        density, values = [c[0] for c in found], terms.values(u)
+        by_hub = (basis.derivative(k, regression.monomials) for k in range(len(draws.hubs)))
         slopes = np.array([combine(density, values, derivative) for derivative in by_hub])
-        by_degree = sizes.fields(len(members), skewed=skewed)
-        terms = BlockMonomials.of(u, len(by_degree), bend)
-        fields = regression.fit_controls(terms.controls(score), terms.sizes(by_degree), slopes)
-        return cls(members, len(by_degree), bend, fields)
+        terms = sizes.fields(len(members), skewed=skewed)
+        fields = regression.fit_controls(terms.controls(u, score), terms.sizes, slopes)
+        return cls(members, terms, fields)
 
     def control(self, draws: Straight, monomials: Array) -> Array:
         """Return the sum over the blocks of the fields' controls, shape (hubs, n)."""
-        terms = BlockMonomials.of(draws.u[self.members], self.degree, self.bend)
-        controls, total = terms.controls(draws.score[self.members]), np.zeros(draws.hubs.shape)
+        controls = self.terms.controls(draws.u[self.members], draws.score[self.members])
+        total = np.zeros(draws.hubs.shape)
         for coefficients, control in zip(self.coefficients, controls, strict=True):
             summed = coefficients.swapaxes(1, 2) @ control
             total += np.einsum("kmn,mn->kn", summed, monomials[: summed.shape[1]])

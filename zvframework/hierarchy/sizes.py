@@ -7,12 +7,14 @@ from attrs import frozen
 
 from zvframework._utils.arrays import Array
 from zvframework.hierarchy.basis import HubBasis
+from zvframework.hierarchy.blocks import BlockMonomials
 from zvframework.hierarchy.structure import Hierarchy
 
 # For each degree in the locals, the share of the budget of monomials in the hubs that it gets.
 # Skewed locals need all of these degrees, and nearly Gaussian ones the first half.
 _DENSITY = (0.7, 0.6, 0.22, 0.17, 0.17, 0.09, 0.09, 0.0, 0.0, 0.0)
 _FIELDS = (0.9, 0.45, 0.18, 0.09, 0.09, 0.09, 0.09, 0.0)
+_BEND = 0.5  # so the powers of a skewed local follow it for two standard deviations
 
 _DEGREE = 6  # in the hubs and the locals together, but a quadratic in the hubs is always allowed
 _BUDGET, _BUDGET_PER_HUB = 70, 12  # monomials; the larger counts
@@ -36,15 +38,15 @@ class Sizes:
         budget = max(min(wanted, n // 2 // _DRAWS_PER_MONOMIAL), q + 1)
         return cls(HubBasis.unskewed(hubs, hierarchy.costs, budget, _DEGREE), budget)
 
-    def density(self, members: int, *, skewed: bool) -> list[int]:
-        """Return a size for each degree of the log density of a block with so many `members`."""
-        return self._sizes(_DENSITY, members, skewed)
+    def density(self, members: int, *, skewed: bool) -> BlockMonomials:
+        """Return the terms of the log density of a block with so many `members`."""
+        return self._terms(_DENSITY, members, skewed)
 
-    def fields(self, members: int, *, skewed: bool = False) -> list[int]:
-        """Return a size for each degree of the potential whose gradient is a block's field."""
-        return self._sizes(_FIELDS, members, skewed) if members else []
+    def fields(self, members: int, *, skewed: bool = False) -> BlockMonomials:
+        """Return the terms of the potential whose gradient is a block's field."""
+        return self._terms(_FIELDS if members else (), members, skewed)
 
-    def _sizes(self, shares: tuple[float, ...], members: int, skewed: bool) -> list[int]:
+    def _terms(self, shares: tuple[float, ...], members: int, skewed: bool) -> BlockMonomials:
         """Give a larger block fewer degrees and monomials, since each degree has more terms."""
         degrees, sizes = self.basis.exponents.sum(axis=1), []
         count = len(shares) // members if skewed else len(shares) // 2 + 1 - members
@@ -53,4 +55,4 @@ class Sizes:
             fewest = np.count_nonzero(degrees <= 1) if power == 0 else 1
             wanted = share * self.budget / members ** (power / 2)
             sizes.append(int(min(max(wanted, fewest), allowed)))
-        return sizes
+        return BlockMonomials(members, sizes, _BEND if skewed and members == 1 else 0.0)

@@ -14,6 +14,7 @@ from zvframework.coordinates.base import CoordinateMap
 from zvframework.draws.block import Block
 from zvframework.errors import InputError
 from zvframework.hierarchy.basis import HubBasis
+from zvframework.hierarchy.fields import require_adapted
 from zvframework.hierarchy.folds import Folds
 from zvframework.hierarchy.layers import Layer, Rotation, Straight
 from zvframework.hierarchy.structure import Hierarchy, hierarchy_of, rows_to_learn_from
@@ -71,12 +72,7 @@ class Straightening(CoordinateMap):
     @property
     def hierarchy(self) -> Hierarchy:
         """The hubs and the blocks, once the map has been adapted."""
-        if self._hierarchy is None:
-            raise InputError(
-                "A Straightening is learned from draws. Pass it to a gradient operator as maps=, "
-                "or call its adapt(zv.Block(draws)) first."
-            )
-        return self._hierarchy
+        return require_adapted(self, self._hierarchy)
 
     @property
     def blocks(self) -> list[list[int]]:
@@ -151,12 +147,12 @@ class Straightening(CoordinateMap):
         """
         hubs, others = list(self.hierarchy.hubs), self.hierarchy.local_positions
         y, s = (np.ascontiguousarray(values.T[others]) for values in (x, score))
-        stages = [Straight(x.T[hubs], score.T[hubs], y, s, np.broadcast_to(1.0, y.shape), s)]
+        stages = [Straight(y, s, np.broadcast_to(1.0, y.shape), s, x.T[hubs], score.T[hubs])]
         for layer in self._layers:
             stages.append(layer.apply(stages[-1]))
         step = stages[-1].step
         for layer, before in reversed(list(zip(self._layers, stages, strict=False))):
-            step = layer.unrotated(step) * before.scale
+            step = before.scale * (layer.rotation.backward @ step if layer.rotation else step)
         return evolve(stages[-1], step=step)
 
     def rename(self, names: Sequence[str]) -> Sequence[str]:

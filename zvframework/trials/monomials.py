@@ -112,10 +112,6 @@ class Monomials:
                 power = np.vstack([power + 1, np.ones((count - len(power), 1))])
         return sorted(steps, key=lambda step: step.children.start)
 
-    def lower(self) -> Monomials:
-        """Return the family of one degree less."""
-        return monomials(self.dim, self.degree - 1, self.cross_terms)
-
     def values(self, z: Array) -> Array:
         """Evaluate every monomial."""
         out = self._start(1.0, z)
@@ -144,7 +140,7 @@ class Monomials:
         out = self._start(0.0, drift)
         if self.degree < 2:
             return out
-        lower = self.lower()
+        lower = monomials(self.dim, self.degree - 1, self.cross_terms)
         values = lower.values(z)
         scratch = np.empty_like(values)
         if metric is not None:
@@ -174,7 +170,6 @@ class Monomials:
         from scipy import sparse
 
         monomial, variable, _, lowered = self.partials
-        shape = (self.size, self.size)
         matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
         # Row i of `expansion` holds monomial i of z in terms of the monomials of x.
         expansion = sparse.csr_array(np.vstack([np.eye(1, 1 + self.dim), np.c_[shift, matrix]]))
@@ -184,7 +179,9 @@ class Monomials:
             parents = expansion[step.parents]
             variables = range(self.dim)[step.variable]
             for i, j in enumerate(variables):
-                times = sparse.csr_array((matrix[j, variable], (lowered, monomial)), shape=shape)
+                times = sparse.csr_array(
+                    (matrix[j, variable], (lowered, monomial)), (self.size,) * 2
+                )
                 times.eliminate_zeros()
                 rows = parents if len(variables) == 1 else parents[[i]]
                 parts.append(rows @ times + shift[j] * rows)
