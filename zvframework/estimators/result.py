@@ -131,8 +131,8 @@ class Result:
             names=kept.names,
             shapes=kept.shapes,
             choice=tuple(self.choice[i] for i in rows),
-            controlled=_estimates_at(self._controlled, rows),
-            plain=_estimates_at(self._plain, rows),
+            controlled=self._controlled.take(rows),
+            plain=self._plain.take(rows),
             sd=None if self._sd is None else self._sd[rows],
             function=function,
             labels=kept.labels,
@@ -373,11 +373,6 @@ def jackknives(result: Result) -> tuple[Jackknife, Jackknife]:
 def sample_sd(result: Result) -> Array:
     """Return the standard deviation of each quantity over the draws, shape (m,)."""
     return result._require(result._sd)
-
-
-def _estimates_at(estimates: Jackknife, rows: list[int]) -> Jackknife:
-    mean, se, deviations = estimates.mean, estimates.se, estimates.deviations
-    return evolve(estimates, mean=mean[rows], se=se[rows], deviations=deviations[:, rows])
 
 
 def _ends_at(

@@ -40,6 +40,10 @@ class Jackknife:
         stretch = np.divide(se, self.se, out=np.ones(len(se)), where=self.se > 0)
         return Jackknife(self.mean, se, self.deviations * stretch)
 
+    def take(self, rows: Array | list[int]) -> Jackknife:
+        """Return some of the estimates."""
+        return Jackknife(self.mean[rows], self.se[rows], self.deviations[:, rows])
+
     def replaced(self, where: Array, other: Jackknife) -> Jackknife:
         """Return the estimates with some of them taken from `other`."""
         pairs = zip(astuple(other, recurse=False), astuple(self, recurse=False), strict=True)

@@ -150,6 +150,7 @@ class Recogniser:
     def _polynomial(self, values: Array) -> Index | None:
         fits: list[tuple[float, NamedLink, Array, Array, Array]] = []
         for link in links_for(values):
+            link = evolve(link, centre=link.centre + link.scale * link.to_index(values).mean())
             target = link.to_index(values)
             slopes, evidence, residue = self._linear(target)
             fits.append(
@@ -187,18 +188,19 @@ def _named_link(index: Array, values: Array) -> NamedLink | None:
     for link in links_for(values):
         linked = link.to_index(values)
         slope = linked @ centred / (centred @ centred)
-        misses = np.abs(linked / slope - centred)
+        misses = np.abs((linked - linked.mean()) / slope - centred)
         if misses.max() < _SINGLE:
-            centre = link.centre - link.scale * slope * index.mean()
+            centre = link.centre + link.scale * (linked.mean() - slope * index.mean())
             return NamedLink(link.name, centre, link.scale * slope, misses.mean())
     return None
 
 
 def links_for(values: Array) -> Iterator[NamedLink]:
-    """Yield the links that suit the range of some values, each set to standardise them."""
+    """Yield the links that suit the range of some values, each set to scale them to about 1."""
     links = [NamedLink(), NamedLink("log"), NamedLink("logit"), NamedLink("probit")]
     for link in links[: 1 if values.min() <= 0 else 2 if values.max() >= 1 else 4]:
         linked = link.to_index(values)
         deviations = linked - linked.mean()
         if (size := np.abs(deviations).max()) > 0:
-            yield evolve(link, centre=linked.mean(), scale=size * np.std(deviations / size))
+            scale = size * np.std(deviations / size)  # values near zero keep their digits
+            yield evolve(link, centre=linked.mean() * (abs(linked.mean()) > scale), scale=scale)

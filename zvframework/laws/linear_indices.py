@@ -19,6 +19,8 @@ from zvframework.laws.regression import solve_normal, standardised
 
 # Shares of a quantity's variance.
 _EXACT = 1e-10  # that a fit may leave, and that a loading must exceed
+_NEARLY = 1e-6  # that an effect keeps where the map A is known only roughly
+_STRAY = 10.0  # times which, a term in its index may be fitting just that
 _CLEARLY_BETTER = 0.5  # of what the identity leaves, which another link must beat
 _SERVED = 0.5  # that the locals must explain of what the hubs leave
 
@@ -105,8 +107,13 @@ class _Regression:
                 solve_normal(self.gram - own.T @ own, cross - own.T @ y[self.folds == fold])
             )
         coefficients = np.array(found)
-        coefficients *= coefficients**2 * np.diag(self.gram)[:, None] > _EXACT * len(y)
+        # An effect may be tiny at most draws, and any stray term would then swamp it.
+        least = _EXACT + _STRAY * np.minimum(self.left(y), _NEARLY)
+        coefficients[:, 1:] *= (coefficients**2 * np.diag(self.gram)[:, None] > least * len(y))[
+            :, 1:
+        ]
         coefficients[:, 0] -= self.means @ coefficients
+        coefficients[:, 0] *= coefficients[:, 0] ** 2 > least
         return coefficients
 
 

@@ -28,7 +28,8 @@ from zvframework.fitting.jackknife import Jackknife, plain_estimate
 from zvframework.functionals.base import Functional
 from zvframework.functionals.integrands import integrand
 from zvframework.marginals import answers
-from zvframework.marginals.answers import FEWEST_BEYOND, Answer
+from zvframework.marginals.answers import Answer
+from zvframework.marginals.inversion import FEWEST_BEYOND
 from zvframework.marginals.plain import empiricals
 
 _CONFLICT = (

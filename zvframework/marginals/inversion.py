@@ -1,0 +1,117 @@
+"""From estimates of F at three thresholds around each sample quantile, to the quantile itself."""
+
+from __future__ import annotations
+
+import numpy as np
+from attrs import frozen
+from scipy import special
+
+from zvframework._utils.arrays import Array
+from zvframework.fitting.jackknife import Jackknife
+from zvframework.marginals.plain import Empirical
+from zvframework.rules.groups import jackknife_error
+
+FEWEST_BEYOND = 5
+"""The draws beyond a level that it takes to estimate it, and to measure the error."""
+
+_BRACKET = 1.5  # plain errors, from the sample quantile to each of the thresholds beside it
+_LADDER = np.linspace(-3, 3, 49)  # brackets, at which the sample quantiles are kept
+_THRESHOLDS = np.flatnonzero(np.isin(_LADDER, (-1, 0, 1)))
+_THIRD_ORDER = 0.05  # of a quantile function in the normal score; Student's t on 5 has 0.05
+_STRAIGHT = 1e-4  # a second order so small that the third is smaller too
+
+
+@frozen(eq=False)
+class Pilot:
+    """What the sample says about k quantiles of one quantity.
+
+    Attributes
+    ----------
+    plain : Jackknife
+        The sample quantiles.
+    levels, values : array, shape (k, rungs)
+        A ladder of levels around each, and the sample quantiles there.
+    shares : Jackknife
+        Of the draws below each of the `thresholds`.
+    few : array of bool, shape (k,)
+        Where too few draws lie beyond the level.
+    smooth : array of bool, shape (k,)
+        Where F has a slope, so that it can be inverted.
+    ends : array, shape (2,)
+        The range of the draws.
+    """
+
+    plain: Jackknife
+    levels: Array
+    values: Array
+    shares: Jackknife
+    few: Array
+    smooth: Array
+    ends: Array
+
+    @classmethod
+    def of(cls, empirical: Empirical, levels: Array) -> Pilot:
+        """Look at the draws of one quantity."""
+        (plain, shares), tail = empirical.quantile(levels), np.minimum(levels, 1 - levels)
+        ladder = levels[:, None] + np.outer(np.minimum(_BRACKET * shares.se, 0.7 * tail), _LADDER)
+        values = empirical.inverse(ladder)
+        weighted = empirical.weights is not None
+        beyond = empirical.beyond(plain.mean) if weighted else tail * len(empirical.values)
+        few, thresholds = (
+            (beyond < FEWEST_BEYOND) & (not empirical.constant),
+            values[:, _THRESHOLDS],
+        )
+        smooth = (np.diff(thresholds) > 0).all(axis=1) & ~few & (not empirical.discrete)
+        shares = empirical.cdf(thresholds.ravel())
+        return cls(plain, ladder, values, shares, few, smooth, empirical.values[[0, -1]])
+
+    @property
+    def thresholds(self) -> Array:
+        """Three around each quantile, shape (3k,)."""
+        return self.values[:, _THRESHOLDS].ravel()
+
+    @np.errstate(all="ignore")
+    def inverted(self, shares: Jackknife) -> Jackknife:
+        """Return the quantiles, given better estimates of F at the `thresholds`; NaN if that fails.
+
+        The quantile function is taken as a parabola in the normal score Φ⁻¹(F). Where it bends too
+        much for that, the estimates only correct the level at which the sample quantile is read.
+        """
+        levels, (left, middle, right) = (
+            self.levels[:, len(_LADDER) // 2],
+            self.values.T[_THRESHOLDS],
+        )
+        scores = special.ndtri(shares.mean).reshape(-1, 3).T
+        a, b, c = scores - special.ndtri(levels)
+        first, second = (middle - left) / (b - a), (right - middle) / (c - b)
+        bend = (second - first) / (c - a)
+        found, slope = middle - b * first + a * b * bend, first - (a + b) * bend
+        lagrange = [b * c / (a - b) / (a - c), a * c / (b - a) / (b - c), a * b / (c - a) / (c - b)]
+        effects = lagrange * (slope * np.sqrt(2 * np.pi) * np.exp(scores**2 / 2))
+        by_threshold = shares.deviations.reshape(-1, len(levels), 3)
+        deviations = np.nan_to_num(-np.einsum("gkj,jk->gk", by_threshold, effects))
+        own = np.abs(effects * shares.se.reshape(-1, 3).T).sum(0) / np.abs(lagrange).sum(0)
+        # The next term of the interpolation is not seen, and is guessed from the last.
+        ratio = np.abs(bend / slope)
+        neglected = np.abs(a * b * c * slope) * (
+            ratio**2 + _THIRD_ORDER * np.minimum(ratio / _STRAIGHT, 1)
+        )
+        se = np.hypot(np.maximum(jackknife_error(deviations), own), neglected)
+        sound = (a < b) & (b < c) & (ratio * (c - a) < 1) & (np.abs(b) < _LADDER[-1] * (c - a) / 2)
+        for k in np.flatnonzero(~sound & self.smooth):
+            found[k], se[k], deviations[:, k] = self._by_rank(k, shares)
+        inside = (self.ends[0] < found) & (found < self.ends[1])
+        return Jackknife(np.where(inside & self.smooth, found, np.nan), se, deviations)
+
+    def _by_rank(self, k: int, shares: Jackknife) -> tuple[float, float, Array]:
+        level, three = self.levels[k, len(_LADDER) // 2], np.arange(3 * k, 3 * k + 3)
+        j = three[np.abs(shares.mean[three] - level).argmin()]
+        distance, plain = level - shares.mean[j], self.shares.mean[j]
+        # Between that threshold and the quantile, the draws are only counted.
+        error = np.hypot(
+            shares.se[j], self.shares.se[j] * np.sqrt(abs(distance) / (plain - plain**2))
+        )
+        ranks = plain + distance + 2 * error * np.array([-1, 0, 1])
+        low, found, high = np.interp(ranks, self.levels[k], self.values[k], np.nan, np.nan)
+        se = np.hypot(found - low, high - found) / np.sqrt(8)
+        return found + 0 * se, se, -shares.deviations[:, j] * np.nan_to_num(se) / error
