@@ -1,6 +1,7 @@
 """Turning what users pass into arrays, and saying where it is wrong."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import pairwise
 from os import PathLike
 from typing import Any, TypeAlias
@@ -10,7 +11,7 @@ from attrs import frozen
 from numpy.typing import NDArray
 
 from zvframework._utils.labelled import is_dataset, is_labelled, unlabelled
-from zvframework.errors import InputError
+from zvframework.errors import InputError, ZVError
 
 # Stored draws may also be lazy arrays, which are read through the same interface.
 Array: TypeAlias = NDArray[Any]
@@ -111,6 +112,12 @@ def as_count(value: Any, what: str, least: int = 1) -> int:
     return int(value)
 
 
+def as_positions(given: int | Iterable[int], of: str = "coordinate") -> tuple[int, ...]:
+    """Return one position, or several, as a tuple."""
+    entries = given if isinstance(given, Iterable) else [given]
+    return tuple(as_count(j, f"The position of a {of}", 0) for j in entries)
+
+
 def require_finite(
     rows: Array, what: str, length: int, names: Sequence[str], first: int = 0
 ) -> None:
@@ -135,6 +142,19 @@ def require_finite(
                 f"{column} ({names[column]}), counting from 0. Mend the computation that gave it; "
                 "dropping the row would bias the estimate."
             )
+
+
+@contextmanager
+def explained_failure(what: str, x: Array, remedy: str) -> Iterator[None]:
+    """Turn the failure of a user's function on the batch `x` into an error with a remedy."""
+    try:
+        yield
+    except ZVError:
+        raise
+    except (IndexError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{what} failed on a batch of shape {x.shape} with {error!r}. {remedy}"
+        ) from error
 
 
 def even_slices(start: int, stop: int, most: int) -> list[slice]:

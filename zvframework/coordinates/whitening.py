@@ -14,7 +14,7 @@ from zvframework._utils.protocols import Rows
 from zvframework.coordinates.base import CoordinateMap
 from zvframework.coordinates.frame import Frame
 from zvframework.errors import InputError
-from zvframework.targets.base import Target
+from zvframework.targets.base import Target, WrappedTarget
 
 
 @frozen(repr=False)
@@ -92,15 +92,10 @@ DECORRELATED = Whitening(condition=2.0)
 
 
 @frozen(eq=False)
-class _InFrame(Target):
+class _InFrame(WrappedTarget):
     """The density of z = A(x − centre), whose Jacobian is constant."""
 
-    inner: Target
     frame: Frame
-
-    @property
-    def dim(self) -> int:
-        return self.inner.dim
 
     def log_density(self, x: Array) -> Array:
         return self.inner.log_density(self.frame.restored(x))

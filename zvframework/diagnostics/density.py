@@ -13,10 +13,9 @@ from attrs import frozen
 from zvframework._utils.arrays import Array, probe_size
 from zvframework._utils.rounding import rounding_error
 from zvframework.draws.block import Block
-from zvframework.targets.base import Target
+from zvframework.targets.base import Target, probe_log_density
 from zvframework.targets.bounds import Box, box_of
 from zvframework.targets.checks import require_batched
-from zvframework.targets.probing import probe_log_density
 
 SMALLEST_JUMP = 1e-3
 """The least jump in log π that is looked for. It moves a mean by 0.0004 standard deviations."""

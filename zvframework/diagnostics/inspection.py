@@ -21,7 +21,7 @@ from zvframework.draws.draws import Draws, target_quantities
 from zvframework.errors import InvalidControlsError, listed
 from zvframework.interop.runs import as_draws
 from zvframework.operators.redundancy import find_plane
-from zvframework.targets.base import Target
+from zvframework.targets.base import WrappedTarget
 from zvframework.targets.bounds import box_of, full_bounds
 
 WIDENED = "The errors are widened until each interval holds that of the plain mean."
@@ -189,20 +189,11 @@ def _new_bounds(before: Draws, after: Draws) -> str:
 
 
 @frozen(eq=False)
-class _Turned(Target):
+class _Turned(WrappedTarget):
     """The density of `inner` when normal·x takes the place of coordinate `position`."""
 
-    inner: Target
     normal: Array
     position: int
-
-    @property
-    def dim(self) -> int:
-        return len(self.normal)
-
-    @property
-    def has_gradient(self) -> bool:
-        return self.inner.has_gradient
 
     def log_density(self, x: Array) -> Array:
         return self.inner.log_density(self._original(x))

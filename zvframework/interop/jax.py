@@ -10,18 +10,14 @@ from typing import Any
 import numpy as np
 from attrs import field, frozen
 
-from zvframework._utils.arrays import Array, as_count, as_points, even_slices
+from zvframework._utils.arrays import Array, as_points, even_slices
 from zvframework._utils.extras import require
 from zvframework.errors import InputError, listed
 from zvframework.interop.density import RunTarget
-from zvframework.targets.base import Target
+from zvframework.targets.base import Target, as_dim
 
 _BATCH = 256  # points that are evaluated at once
 _RUN_BATCH = 32  # the same for a run's density, which the checks call on a few points at a time
-
-
-def _as_dim(dim: int) -> int:
-    return as_count(dim, "dim")
 
 
 @frozen(eq=False)
@@ -41,7 +37,7 @@ class JaxTarget(Target):
     """
 
     _log_density: Callable[[Any], Any]
-    dim: int = field(converter=_as_dim)
+    dim: int = field(converter=as_dim)
     names: Sequence[str] | None = field(default=None, kw_only=True)
     bounds: Any = field(default=None, kw_only=True)
 

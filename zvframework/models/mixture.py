@@ -11,8 +11,8 @@ from attrs import field, frozen
 
 from zvframework._utils.arrays import EPS, Array, as_float, as_points
 from zvframework.errors import InputError
-from zvframework.samplers.direct import bounded_log_density, quantile_of, sample_directly
-from zvframework.targets.base import Target
+from zvframework.samplers.direct import quantile_of, sample_directly
+from zvframework.targets.base import Target, bounded_log_density
 from zvframework.targets.bounds import as_bounds
 from zvframework.targets.distribution import as_target
 
@@ -144,6 +144,6 @@ class Mixture(Target):
                     f"{type(component).__name__} an attribute log_normalizer: the log of the "
                     "integral of exp(log_density), which is 0 if that is normalised already."
                 )
-            log_density = bounded_log_density(component, x)
+            log_density = bounded_log_density(component)(x)
             terms.append(np.log(weight) + log_density - component.log_normalizer)
         return np.array(terms)

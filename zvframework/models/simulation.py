@@ -9,18 +9,14 @@ import numpy as np
 from attrs import field, frozen
 from scipy import special
 
-from zvframework._utils.arrays import Array, as_count, as_points, probe_size
+from zvframework._utils.arrays import Array, as_points, probe_size
 from zvframework.errors import InputError
-from zvframework.targets.base import Target
+from zvframework.targets.base import Target, as_dim
 
 _REMEDY = (
     "It receives the inputs of many runs at once, dim in each row, and must return one row for "
     "each: write x[:, 0] in place of x[0], sum with axis=1, and return several outputs as a dict."
 )
-
-
-def _as_dim(dim: int) -> int:
-    return as_count(dim, "dim")
 
 
 @frozen(eq=False)
@@ -42,7 +38,7 @@ class Simulation(Target):
     """
 
     function: Callable[[Array], Any]
-    dim: int = field(default=1, converter=_as_dim)
+    dim: int = field(default=1, converter=as_dim)
     inputs: Literal["uniform", "normal"] = "uniform"
 
     def __attrs_post_init__(self) -> None:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from attrs import field, frozen
 
-from zvframework._utils.arrays import Array, as_count
+from zvframework._utils.arrays import Array, as_positions
 from zvframework._utils.options import with_state
 from zvframework.draws.block import Block
 from zvframework.draws.transition import Kernel
@@ -20,10 +20,7 @@ from zvframework.trials.base import TrialFunction
 
 
 def _as_blocks(blocks: int | Iterable[int] | None) -> tuple[int, ...] | None:
-    if blocks is None:
-        return None
-    given = blocks if isinstance(blocks, Iterable) else [blocks]
-    return tuple(dict.fromkeys(as_count(j, "The position of a block", 0) for j in given))
+    return None if blocks is None else tuple(dict.fromkeys(as_positions(blocks, "block")))
 
 
 @frozen(eq=False, repr=False)

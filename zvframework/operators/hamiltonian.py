@@ -47,9 +47,7 @@ class Waves:
 
     def _inside(self, method: Function, x: Array, axes: tuple[int, ...]) -> Array:
         x, box = as_points(x, self._target.dim), self._support
-        rows = np.arange(len(x))
-        if box is not None:
-            rows = rows[((x >= box.lower) & (x <= box.upper)).all(axis=1)]
+        rows = np.arange(len(x)) if box is None else np.flatnonzero(box.covers(x))
         values = np.zeros((len(x), self._count, *axes))
         with np.errstate(all="ignore"):
             rows = rows[self._target.log_density(x[rows]) > -np.inf] if len(rows) else rows

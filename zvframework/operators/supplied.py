@@ -6,12 +6,12 @@ from typing import Any
 
 from attrs import frozen
 
-from zvframework._utils.arrays import EPS, Array, as_columns
+from zvframework._utils.arrays import EPS, Array, as_columns, explained_failure
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
 from zvframework.draws.inputs import as_per_draw
 from zvframework.draws.transition import recorded
-from zvframework.errors import InputError, ZVError
+from zvframework.errors import InputError
 from zvframework.operators.base import checked_family
 from zvframework.trials.base import TrialFunction
 
@@ -59,16 +59,10 @@ class Supplied:
     def _called(self, block: Block) -> Array:
         kernel = block.draws.kernel
         state = (block.x,) if kernel is None else kernel.state(block)
-        try:
+        latent = ", and then their latent summary" if len(state) > 1 else ""
+        remedy = f"It receives all points at once, one in each row{latent}."
+        with explained_failure(self.what, block.x, remedy):
             return self.source(*state)
-        except ZVError:
-            raise
-        except (IndexError, TypeError, ValueError) as error:
-            latent = ", and then their latent summary" if len(state) > 1 else ""
-            raise InputError(
-                f"{self.what} failed on a batch of shape {block.x.shape} with {error!r}. It "
-                f"receives all points at once, one in each row{latent}."
-            ) from error
 
 
 def adapted_family(trial: TrialFunction, sample: Block, *, supplied: bool) -> TrialFunction:

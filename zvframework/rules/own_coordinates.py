@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from attrs import field, frozen
 
-from zvframework._utils.arrays import Array, as_count, even_slices
+from zvframework._utils.arrays import Array, as_positions, even_slices
 from zvframework.errors import InputError
 from zvframework.operators.base import Controls
 from zvframework.rules.base import Fit, Rule
@@ -23,15 +23,10 @@ _SETS_AT_ONCE = 256
 
 
 def _as_sets(coordinates: Any) -> tuple[tuple[int, ...], ...] | None:
-    def listed(entry: Any) -> Iterable[Any]:
-        return entry if isinstance(entry, Iterable) else [entry]
-
     if coordinates is None:
         return None
-    return tuple(
-        tuple(sorted({as_count(j, "The position of a coordinate", 0) for j in listed(entry)}))
-        for entry in listed(coordinates)
-    )
+    entries = coordinates if isinstance(coordinates, Iterable) else [coordinates]
+    return tuple(tuple(sorted(set(as_positions(entry)))) for entry in entries)
 
 
 @frozen(repr=False)

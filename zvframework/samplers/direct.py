@@ -17,7 +17,6 @@ from zvframework.draws.run import State, Trace
 from zvframework.errors import InputError
 from zvframework.samplers.base import Sampler
 from zvframework.targets.base import Target
-from zvframework.targets.bounds import box_of
 from zvframework.targets.checks import require_inherited
 
 
@@ -100,19 +99,6 @@ def quantile_of(target: Target) -> Function:
         return x
 
     return checked
-
-
-def bounded_log_density(target: Target, x: Array) -> Array:
-    """Return log π, which is −inf outside the bounds, without evaluating it there."""
-    box = box_of(target.bounds, target.dim)
-    with np.errstate(all="ignore"):
-        if box is None or ((x >= box.lower) & (x <= box.upper)).all():
-            return target.log_density(x)
-        inside = ((x >= box.lower) & (x <= box.upper)).all(axis=1)
-        values = np.full(len(x), -np.inf)
-        if inside.any():
-            values[inside] = target.log_density(x[inside])
-    return values
 
 
 def checked_points(values: Any, n: int, dim: int, what: str) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,9 @@ from zvframework._utils.arrays import Array, even_slices
 from zvframework.draws.run import State, Trace
 from zvframework.errors import InputError, warn
 from zvframework.samplers.base import Sampler
-from zvframework.samplers.direct import DirectSampler, bounded_log_density, sample_directly
+from zvframework.samplers.direct import DirectSampler, sample_directly
 from zvframework.samplers.laplace_proposal import LaplaceProposal
-from zvframework.targets.base import Target
+from zvframework.targets.base import Target, bounded_log_density
 from zvframework.targets.bounds import box_of
 from zvframework.targets.checks import require_batched
 from zvframework.targets.distribution import as_target
@@ -97,11 +96,11 @@ class Importance(DirectSampler):
 def _log_weights(target: Target, proposal: Target, x: Array) -> Array:
     for density in (target, proposal):
         what = f"{type(density).__name__}.log_density"
-        require_batched(partial(bounded_log_density, density), x[:3], (), what)
-    log_weights = np.empty(len(x))
+        require_batched(bounded_log_density(density), x[:3], (), what)
+    log_density, log_weights = bounded_log_density(target), np.empty(len(x))
     with np.errstate(all="ignore"):
         for rows in even_slices(0, len(x), _ROWS):
-            log_weights[rows] = bounded_log_density(target, x[rows]) - proposal.log_density(x[rows])
+            log_weights[rows] = log_density(x[rows]) - proposal.log_density(x[rows])
     if np.isposinf(log_weights).any():
         row = np.isposinf(log_weights).argmax()
         raise InputError(
@@ -124,13 +123,14 @@ def _require_cover(target: Target, proposal: Target, point: Array) -> None:
     box = box_of(proposal.bounds, proposal.dim)
     if box is None:
         return
-    floor = bounded_log_density(target, point[None])[0] - 30
+    log_density = bounded_log_density(target)
+    floor = log_density(point[None])[0] - 30
     for bounds, outwards in ((box.lower, -1.0), (box.upper, 1.0)):
         for j in np.flatnonzero(np.isfinite(bounds)):
             beyond = np.tile(point, (2, 1))
             steps = np.array([1e-6 * abs(bounds[j] - point[j]) or 1.0, 1.0])  # 1 for a lattice
             beyond[:, j] = bounds[j] + outwards * steps
-            if (bounded_log_density(target, beyond) > floor).any():
+            if (log_density(beyond) > floor).any():
                 raise InputError(
                     f"The proposal stops at {bounds[j]:.6g} in coordinate {j}, and the target goes "
                     "on, so part of it would be missed. Widen the proposal, or declare the "

@@ -13,10 +13,9 @@ from zvframework._utils.arrays import Array, Function, as_float
 from zvframework.errors import InputError
 from zvframework.samplers.mean_field import fits_poorly, mean_field
 from zvframework.samplers.unconstrained import LOG_REACH
-from zvframework.targets.base import Target
+from zvframework.targets.base import Target, probe_log_density
 from zvframework.targets.bounds import Box, box_of
 from zvframework.targets.checks import require_batched
-from zvframework.targets.probing import probe_log_density
 
 _NEWTON_POWERS = (-12, 3)  # the lengths tried are Newton's step times the powers of 2 between these
 _SAFE_MOVE = 2.0  # in standard deviations: a longer move is tried only after a shorter one rose

@@ -5,7 +5,7 @@ from attrs import evolve, frozen
 
 from zvframework._utils.arrays import Array
 from zvframework.draws.run import State, Trace
-from zvframework.targets.base import Target
+from zvframework.targets.base import Target, WrappedTarget
 from zvframework.targets.bounds import Box
 from zvframework.targets.unconstrained import Pullback
 
@@ -55,20 +55,11 @@ class Unboxed(Pullback[Box]):
 
 
 @frozen(eq=False)
-class _Fenced(Target):
+class _Fenced(WrappedTarget):
     """A density that is zero, and is not evaluated, where outward·y exceeds `fence`."""
 
-    inner: Target
     outward: Array
     fence: Array
-
-    @property
-    def dim(self) -> int:
-        return self.inner.dim
-
-    @property
-    def has_gradient(self) -> bool:
-        return self.inner.has_gradient
 
     def log_density(self, x: Array) -> Array:
         y, beyond = self._held_back(x)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from attrs import field, frozen
 
-from zvframework._utils.arrays import Array, as_count, as_float, as_points
+from zvframework._utils.arrays import Array, Function, as_count, as_float, as_points
 from zvframework._utils.derivatives import differentiate
 from zvframework._utils.options import overrides
 from zvframework.errors import InputError
@@ -143,19 +143,70 @@ class Target(ABC):
         return overrides(self, Target, "gradient", "log_density_and_gradient")
 
 
-def differences(target: Target, x: Array, order: int) -> Array:
-    """Return the first or second derivatives of log π along each axis, by finite differences."""
+@frozen(eq=False)
+class WrappedTarget(Target):
+    """A density that is computed from that of `inner`."""
+
+    inner: Target
+
+    @property
+    def dim(self) -> int:
+        return self.inner.dim
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.inner.has_gradient
+
+
+def bounded_log_density(target: Target) -> Function:
+    """Return log π as a function that is −inf outside the bounds, and is not evaluated there."""
     box = box_of(target.bounds, target.dim)
 
-    def inside(points: Array) -> Array:
-        if box is None:
-            return target.log_density(points)
-        values = np.full(len(points), -np.inf)
-        allowed = ((points >= box.lower) & (points <= box.upper)).all(axis=1)
-        if allowed.any():
-            values[allowed] = target.log_density(points[allowed])
+    @np.errstate(all="ignore")
+    def log_density(x: Array) -> Array:
+        if box is None or (inside := box.covers(x)).all():
+            return target.log_density(x)
+        values = np.full(len(x), -np.inf)
+        if inside.any():
+            values[inside] = target.log_density(x[inside])
         return values
 
+    return log_density
+
+
+def probe_log_density(
+    target: Target,
+    x: Array,
+    tolerated: tuple[type[Exception], ...] = (ArithmeticError, ValueError),
+) -> Array:
+    """Return log π, with −inf wherever it is not finite or cannot be evaluated.
+
+    Parameters
+    ----------
+    target : Target
+    x : array, shape (n, dim)
+    tolerated : tuple of exception classes
+        What the density may raise at a point outside its domain, as `math.log` does.
+
+    Returns
+    -------
+    array, shape (n,)
+    """
+    if not len(x):
+        return np.empty(0)
+    try:
+        with np.errstate(all="ignore"):
+            values = as_float(target.log_density(x), "log_density").reshape(len(x))
+    except tolerated:
+        if len(x) == 1:
+            return np.array([-np.inf])
+        return np.concatenate([probe_log_density(target, point[None], tolerated) for point in x])
+    return np.where(np.isfinite(values), values, -np.inf)
+
+
+def differences(target: Target, x: Array, order: int) -> Array:
+    """Return the first or second derivatives of log π along each axis, by finite differences."""
+    box, inside = box_of(target.bounds, target.dim), bounded_log_density(target)
     x = as_points(x, target.dim)
     gaps = 1.0 if box is None else np.minimum(*box.gaps(x))
     unit = np.where((gaps > 0) & (gaps < 1e-20), gaps, 1.0)  # below the reach of the search
@@ -163,7 +214,8 @@ def differences(target: Target, x: Array, order: int) -> Array:
     return differentiate(inside, x, order, axes, log_density=True) / unit**order
 
 
-def _as_dim(dim: int) -> int:
+def as_dim(dim: int) -> int:
+    """Check a `dim` argument."""
     return as_count(dim, "dim")
 
 
@@ -185,7 +237,7 @@ class FunctionTarget(Target):
     """
 
     _log_density: Callable[[Array], Any]
-    dim: int = field(converter=_as_dim)
+    dim: int = field(converter=as_dim)
     _gradient: Callable[[Array], Any] | None = None
     vectorized: bool = False
     names: Sequence[str] | None = field(default=None, kw_only=True)

@@ -147,6 +147,10 @@ class Box:
         """Whether each point lies strictly inside."""
         return np.asarray(((x > self.lower) & (x < self.upper)).all(axis=-1))
 
+    def covers(self, x: Array) -> Array:
+        """Whether each point lies inside or on a bound."""
+        return np.asarray(((x >= self.lower) & (x <= self.upper)).all(axis=-1))
+
     def rename(self, names: Sequence[str]) -> tuple[str, ...]:
         """Name the unconstrained coordinates."""
         return tuple(

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from zvframework._utils.arrays import Array, Function, as_count, as_float
+from zvframework._utils.arrays import Array, Function, as_count, as_float, explained_failure
 from zvframework._utils.options import overrides, stale_shortcuts
-from zvframework.errors import InputError, ZVError
+from zvframework.errors import InputError
 from zvframework.targets.base import Target, differences
 
 _COMPARED = 1024  # points at which a subclass is compared with its model
@@ -57,16 +57,9 @@ def require_batched(method: Function, x: Array, shape: tuple[int, ...], what: st
     if len(x) == x.shape[1]:  # a square batch would hide code that was written for one point
         return require_batched(method, np.vstack([x, x[:1]]), shape, what)[:-1]
     given = x.copy()
-    try:
-        with np.errstate(all="ignore"):
-            values = as_float(method(given), what)
-            alone = as_float(method(x[-1:].copy()), what)
-    except ZVError:
-        raise
-    except (IndexError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{what} failed on a batch of shape {x.shape} with {error!r}. {_BATCH_REMEDY}"
-        ) from error
+    with explained_failure(what, x, _BATCH_REMEDY), np.errstate(all="ignore"):
+        values = as_float(method(given), what)
+        alone = as_float(method(x[-1:].copy()), what)
     if values.shape != (len(x), *shape):
         raise InputError(
             f"{what} returned shape {values.shape} for a batch of shape {x.shape}, but "

@@ -10,7 +10,7 @@ from attrs import field, frozen
 
 from zvframework._utils.arrays import Array, as_float, as_points, indexed_names
 from zvframework.errors import InputError, listed
-from zvframework.targets.base import Target, differences
+from zvframework.targets.base import Target, WrappedTarget, differences
 from zvframework.targets.bounds import Box, as_bounds, full_bounds
 from zvframework.targets.checks import require_target
 from zvframework.targets.constraints import BlockConstraints
@@ -19,19 +19,14 @@ _Map = TypeVar("_Map", Box, BlockConstraints)
 
 
 @frozen(eq=False)
-class Pullback(Target, Generic[_Map]):
+class Pullback(WrappedTarget, Generic[_Map]):
     """The density of y where x = `map`.constrain(y) follows `inner`, Jacobian included."""
 
-    inner: Target
     map: _Map
 
     @property
     def dim(self) -> int:
         return self.map.free_dim
-
-    @property
-    def has_gradient(self) -> bool:
-        return self.inner.has_gradient
 
     def log_density(self, x: Array) -> Array:
         return self.inner.log_density(self.map.constrain(x)) + self.map.log_jacobian(x)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from zvframework._utils.arrays import Array, Function, Seed
-from zvframework._utils.derivatives import differentiate
+from zvframework._utils.derivatives import differenced_hessian, differentiate
 from zvframework._utils.options import overrides
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
@@ -20,7 +20,6 @@ from zvframework.testing.comparisons import (
 )
 from zvframework.testing.skewed import skewed_draws
 from zvframework.trials.base import TrialFunction
-from zvframework.trials.curvature import differenced_hessian
 from zvframework.trials.kinks import find_break
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from zvframework._utils.arrays import Array, as_points
-from zvframework._utils.derivatives import differentiate
+from zvframework._utils.derivatives import curvature, differenced_hessian, differentiate
 from zvframework._utils.options import overrides, stale_shortcuts
 from zvframework.coordinates.chart import Chart
 from zvframework.coordinates.plane import Plane
@@ -21,8 +21,6 @@ from zvframework.draws.draws import Draws
 from zvframework.errors import InputError
 from zvframework.targets.bounds import Box
 from zvframework.trials.centres import Centres
-from zvframework.trials.curvature import curvature as curvature
-from zvframework.trials.curvature import differenced_hessian
 
 # What a concrete family may work out without calling each of these methods.
 _FUSED = ("diffusion", "divergence", "field_count", "field_labels", "function_of_field")

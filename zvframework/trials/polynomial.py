@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from attrs import evolve, field, frozen
 
-from zvframework._utils.arrays import Array, as_count, as_points
+from zvframework._utils.arrays import Array, as_count, as_points, as_positions
 from zvframework._utils.options import changed_options, with_state
 from zvframework.coordinates.frame import Frame
 from zvframework.coordinates.plane import Plane
@@ -29,10 +29,7 @@ def _as_degree(degree: int) -> int:
 
 
 def _as_coordinates(coordinates: Iterable[int] | None) -> tuple[int, ...] | None:
-    if coordinates is None:
-        return None
-    given = coordinates if isinstance(coordinates, Iterable) else [coordinates]
-    return tuple(sorted({as_count(j, "The position of a coordinate", 0) for j in given}))
+    return None if coordinates is None else tuple(sorted(set(as_positions(coordinates))))
 
 
 @frozen(eq=False, repr=False)

@@ -6,11 +6,12 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array, as_float, as_points
+from zvframework._utils.derivatives import curvature
 from zvframework.draws.block import Block
 from zvframework.errors import InputError
 from zvframework.targets.base import Target
 from zvframework.targets.bounds import Box
-from zvframework.trials.base import TrialFunction, curvature, sample_box
+from zvframework.trials.base import TrialFunction, sample_box
 
 _SHIFT_UNIT = 100.0
 _CONSTANT = 1e-10  # a range of log w that only rounding makes

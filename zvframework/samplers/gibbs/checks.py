@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from zvframework._utils.arrays import Array, indexed_names
-from zvframework.errors import InputError, ZVError, listed
+from zvframework._utils.arrays import Array, explained_failure, indexed_names
+from zvframework.errors import InputError, listed
 from zvframework.samplers.gibbs.laws import Law
 from zvframework.samplers.gibbs.updates import ChainState, Conditional, CoordinateUpdate, Update
 from zvframework.targets.base import Target
@@ -53,17 +53,10 @@ def known_moments(target: Target, block: Update, state: ChainState) -> int:
         return 0
     what, n = f"The block of {block_name(target, block)}", len(state[0])
     given = tuple(member.copy() for member in state)
-    try:
-        with np.errstate(all="ignore"):
-            weight, values = block.outcomes(given, np.random.default_rng(0))[0]
-            law = block.given(given) if isinstance(block, Conditional) else None
-            moments = [] if law is None else [law.mean(), law.covariance()]
-    except ZVError:
-        raise
-    except (IndexError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{what} failed on a batch of shape {state[0].shape} with {error!r}. {_SHAPE_REMEDY}"
-        ) from error
+    with explained_failure(what, state[0], _SHAPE_REMEDY), np.errstate(all="ignore"):
+        weight, values = block.outcomes(given, np.random.default_rng(0))[0]
+        law = block.given(given) if isinstance(block, Conditional) else None
+        moments = [] if law is None else [law.mean(), law.covariance()]
     if weight.shape != (n,) or values.shape != (n, len(block.columns)):
         raise InputError(
             f"{what} gave values of shape {values.shape} for {n} states. {_SHAPE_REMEDY}"

@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from attrs import Attribute, evolve, field, frozen
 
-from zvframework._utils.arrays import Array, as_columns, as_count, as_float
+from zvframework._utils.arrays import Array, as_columns, as_float, as_positions
 from zvframework._utils.options import with_state
 from zvframework.errors import InputError
 from zvframework.samplers.gibbs.laws import Law, Shape, of_element
@@ -25,12 +25,10 @@ ChainState: TypeAlias = tuple[Array, ...]
 
 
 def _as_coordinates(coordinates: int | Iterable[int]) -> int | tuple[int, ...]:
-    if not isinstance(coordinates, Iterable):
-        return as_count(coordinates, "The position of a coordinate", 0)
-    positions = tuple(as_count(j, "The position of a coordinate", 0) for j in coordinates)
+    positions = as_positions(coordinates)
     if not positions or len(set(positions)) < len(positions):
         raise InputError(f"A block needs one or more different coordinates, not {positions}.")
-    return positions
+    return positions if isinstance(coordinates, Iterable) else positions[0]
 
 
 def _require_function(block: object, attribute: Attribute[Any], value: object) -> None:
