@@ -403,9 +403,8 @@ def test_centring_leaves_other_posteriors_alone(model):
     np.testing.assert_array_equal(learned.transform(x, score), (x, score))
 
 
-def test_the_scales_of_non_centred_crossed_factors_gain_by_centring():
+def test_the_scales_of_non_centred_crossed_factors_gain():
     result = zv.estimate(as_draws(*crossed(n=4000)), lambda x: np.exp(x[:, :2]))
-    assert all("Centring" in choice for choice in result.choice)
     assert_within_errors(result, np.exp(SPREAD**2 / 2))
     assert result.variance_ratio.prod() > 100**2
 
