@@ -113,10 +113,8 @@ def _natural_step(function: Function, x: Array, along: Array, centre: Array) -> 
         if not len(pending):
             break
         move = step[pending, None] * along[pending]
-        change = _changes(function, x[pending], move, centre[pending], np.array([-1.0, 1.0]))[
-            ..., 0
-        ]
-        change = np.where(np.isfinite(change), change / unit[pending], np.nan)
+        change = _changes(function, x[pending], move, centre[pending], np.array([-1.0, 1.0]))
+        change = np.where(np.isfinite(change), change / unit[pending, None], np.nan)[..., 0]
         excess = np.fmax(np.fmax(*np.abs(change)), np.sqrt(np.abs(change.sum(axis=0)))) / _STEP
         excess = np.where(np.isnan(excess), 16.0, np.clip(excess, 1 / 64, 64))
         step[pending] /= excess

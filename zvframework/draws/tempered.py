@@ -103,7 +103,9 @@ class Tempered:
         -------
         Draws
         """
-        i = self._below(temperature)
+        if not 0 <= temperature <= 1:
+            raise InputError(f"A temperature lies between 0 and 1, but this is {temperature!r}.")
+        i = int(np.searchsorted(self.temperatures, temperature, "right")) - 1
         rung, step = self._rungs[i], temperature - self.temperatures[i]
         draws, log_weights = rung.draws, rung.draws.log_weights
         if step:
@@ -137,11 +139,6 @@ class Tempered:
             log_likelihood = draws.quantities["log_likelihood"]
             ladder.append(next_temperature(ladder, log_likelihood, overlap, draws.weights))
         return np.array(ladder)
-
-    def _below(self, temperature: float) -> int:
-        if not 0 <= temperature <= 1:
-            raise InputError(f"A temperature lies between 0 and 1, but this is {temperature!r}.")
-        return int(np.searchsorted(self.temperatures, temperature, "right")) - 1
 
     def __repr__(self) -> str:
         return f"Tempered({len(self.temperatures)} temperatures, each with {self._rungs[0].draws})"

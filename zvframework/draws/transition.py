@@ -107,13 +107,8 @@ def recorded(block: Rows, name: str) -> Array:
 class ProposalKernel(Kernel):
     """A Metropolis–Hastings kernel, known through the records "proposal" and "acceptance"."""
 
+    reversible = True
+    reads_own_rows = True
+
     def successors(self, block: Rows) -> Iterator[tuple[Array, Array]]:
         yield recorded(block, "acceptance"), recorded(block, "proposal")
-
-    @property
-    def reversible(self) -> bool:
-        return True
-
-    @property
-    def reads_own_rows(self) -> bool:
-        return True

@@ -57,9 +57,8 @@ class JaxTarget(Target):
 
         def laplacian(x: Any) -> tuple[Any]:
             def curvature(j: Any) -> Any:
-                return jax.jvp(jax.grad(function), (x,), (jax.numpy.zeros_like(x).at[j].set(1),))[
-                    1
-                ][j]
+                axis = jax.numpy.zeros_like(x).at[j].set(1)
+                return jax.jvp(jax.grad(function), (x,), (axis,))[1][j]
 
             return (jax.lax.map(curvature, np.arange(self.dim)).sum(),)
 

@@ -225,10 +225,8 @@ def _warmup_rows(table: Table, step_sizes: Array) -> int:
             return rows
     settings = _settings(table)
     if "save_warmup" in settings:
-        warmup, thin = (
-            settings.get("num_warmup", settings.get("warmup", "")),
-            settings.get("thin", "1"),
-        )
+        warmup = settings.get("num_warmup", settings.get("warmup", ""))
+        thin = settings.get("thin", "1")
         if settings["save_warmup"].lower() in ("0", "false"):
             return 0
         if warmup.isdigit() and thin.isdigit():

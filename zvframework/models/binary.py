@@ -61,11 +61,9 @@ class BinaryRegression(Target):
     def log_density(self, x: Array) -> Array:
         x = as_points(x, self.dim)
         log_density = self._log_likelihood(x.dot(self._signed.T))
-        return (
-            log_density
-            if self.prior_precision is None
-            else log_density - 0.5 * x**2 @ self.prior_precision
-        )
+        if self.prior_precision is None:
+            return log_density
+        return log_density - 0.5 * x**2 @ self.prior_precision
 
     def log_density_and_gradient(self, x: Array) -> tuple[Array, Array]:
         x = as_points(x, self.dim)

@@ -39,10 +39,8 @@ class GaussianGaussian(Target):
     names = ("theta",)
 
     def __init__(self, y: Any, sd: float, prior_mean: float, prior_sd: float) -> None:
-        data, centre = (
-            as_observations(y, "y", least=1),
-            as_observations([prior_mean], "prior_mean", least=1).item(),
-        )
+        data = as_observations(y, "y", least=1)
+        centre = as_observations([prior_mean], "prior_mean", least=1).item()
         each = as_positive(sd, "sd").item() ** -2
         prior = as_positive(prior_sd, "prior_sd").item() ** -2
         variance = 1 / (prior + len(data) * each)

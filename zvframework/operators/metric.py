@@ -115,9 +115,8 @@ class _Field(Metric):
         metric, slopes = self._values(block.x), differentiate(self._values, block.x)
         if metric.ndim == 2:
             return metric, metric * block.gradient + np.einsum("njj->nj", slopes)
-        return metric, np.einsum("nij,nj->ni", metric, block.gradient) + np.einsum(
-            "nijj->ni", slopes
-        )
+        drift = np.einsum("nij,nj->ni", metric, block.gradient) + np.einsum("nijj->ni", slopes)
+        return metric, drift
 
     def _values(self, x: Array) -> Array:
         values, (n, dim) = as_float(self.function(x), "metric"), x.shape

@@ -12,7 +12,7 @@ from zvframework._utils.options import with_state
 from zvframework.draws.block import Block
 from zvframework.draws.transition import Kernel
 from zvframework.errors import InputError
-from zvframework.operators.base import ControlForm, Operator
+from zvframework.operators.base import Operator
 from zvframework.operators.supplied import Supplied, adapted_family, difference_accuracy
 from zvframework.trials.base import TrialFunction
 
@@ -44,6 +44,8 @@ class ReversibleKernel(Operator):
     g: Any = field(default=None, kw_only=True)
     reversible: bool | None = field(default=None, kw_only=True)
     _obstacle: str | None = field(default=None, init=False)
+
+    control_form = "increment"
 
     def __attrs_post_init__(self) -> None:
         if self.g is not None and self.pg is None:
@@ -86,10 +88,6 @@ class ReversibleKernel(Operator):
 
     def why_no_instruments(self) -> str | None:
         return self._obstacle
-
-    @property
-    def control_form(self) -> ControlForm:
-        return "increment"
 
     def trial_values(self, trial: TrialFunction, block: Block) -> Array:
         return self.values(trial, block)

@@ -7,7 +7,6 @@ from attrs import frozen
 from zvframework._utils.arrays import Array
 from zvframework._utils.options import overrides
 from zvframework.draws.block import Block
-from zvframework.operators.base import ControlForm
 from zvframework.operators.gradient import FrozenGradientOperator
 from zvframework.trials.base import TrialFunction
 
@@ -29,13 +28,11 @@ class SteinField(FrozenGradientOperator):
         only if the density vanishes at the bounds.
     """
 
+    control_form = "divergence"
+
     def apply(self, trial: TrialFunction, block: Block) -> Array:
         block = self.view(block)
         return trial.divergence(block.x, block.gradient)
-
-    @property
-    def control_form(self) -> ControlForm:
-        return "divergence"
 
     def derivative_order(self, trial: TrialFunction) -> int:
         # A family's own fields need not be made of its values.

@@ -19,10 +19,8 @@ _ROUNDING = 1e-12  # a shift of this share of an estimate may come from the arit
 
 def findings(comparison: Comparison, runs: Sequence[Replicate]) -> Iterator[str]:
     """Yield a warning for each thing that would make the figures mislead."""
-    for i, (label, refused) in enumerate(
-        zip(comparison.estimators, comparison.refused, strict=True)
-    ):
-        if refused.any():
+    for i, label in enumerate(comparison.estimators):
+        if (refused := comparison.refused[i]).any():
             first = int(refused.argmax())
             yield (
                 f"{label} gave no answer on {refused.sum():,} of {len(runs):,} runs, which its "

@@ -36,16 +36,10 @@ def draw(report: Report) -> Any:
     # The spread of the differences whose mean is the bias. Rounding has none worth showing.
     spread = figures["bias"].se * np.sqrt(report.runs - report.refused)[:, None]
     unit = np.where((spread > 0) & ~(exact & report.has_truth), spread, np.nan)
-    for panel, points in (
-        (
-            error,
-            _points(figures["rmse"], np.where(exact | (figures["rmse"].value == 0), np.nan, 1)),
-        ),
-        (gain, _points(figures["gain"], np.where(exact | (figures["gain"].value == 0), np.nan, 1))),
-        (bias, _points(figures["bias"], 1 / unit)),
-        (coverage, _points(figures["coverage"], 100)),
-    ):
-        _quantities(panel, points)
+    for panel, measure in ((error, figures["rmse"]), (gain, figures["gain"])):
+        _quantities(panel, _points(measure, np.where(exact | (measure.value == 0), np.nan, 1)))
+    _quantities(bias, _points(figures["bias"], 1 / unit))
+    _quantities(coverage, _points(figures["coverage"], 100))
     if not coloured:
         overall = figures["overall_gain"]
         _bars(gain, _points(overall, np.where(overall.value < EXACT, 1, np.nan)))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 from scipy.linalg import blas
 
 from zvframework._utils.arrays import Array, even_slices
@@ -79,16 +79,13 @@ class Moments:
 
     def first(self, k: int) -> Moments:
         """Return the moments of the first `k` controls alone, without instruments."""
-        return Moments(
-            k,
-            self.weight,
-            self.sums[:k],
-            self.products.rows(slice(k)),
-            self.f_sums,
-            self.f_squares,
-            self.f_unit,
-            None if self.square is None else self.square[:k, :k],
-            tuple(rows[:k] for rows in self.rows),
+        return evolve(
+            self,
+            k=k,
+            sums=self.sums[:k],
+            cross=self.products.rows(slice(k)),
+            square=None if self.square is None else self.square[:k, :k],
+            rows=tuple(rows[:k] for rows in self.rows),
         )
 
     @cached_property

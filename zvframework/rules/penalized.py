@@ -128,10 +128,7 @@ class Ridge(_Penalized):
     """
 
     trial_coordinates: ClassVar[Whitening] = DECORRELATED
-
-    @property
-    def _alpha(self) -> float:
-        return 0.0
+    _alpha = 0.0
 
 
 @frozen(repr=False)
@@ -144,9 +141,7 @@ class Lasso(_Penalized):
         As for `Ridge`.
     """
 
-    @property
-    def _alpha(self) -> float:
-        return 1.0
+    _alpha = 1.0
 
 
 @frozen(repr=False)

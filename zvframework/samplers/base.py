@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,7 +11,7 @@ from attrs import evolve
 
 from zvframework._utils.arrays import Array, Seed, as_count, even_slices
 from zvframework._utils.options import stale_shortcuts
-from zvframework._utils.progress import progress_bar
+from zvframework._utils.progress import Advance, progress_bar
 from zvframework.draws.design import Design
 from zvframework.draws.draws import Draws
 from zvframework.draws.run import Run, State, Trace
@@ -85,12 +85,7 @@ class Sampler(ABC):
         return State(x, target.log_density(x))
 
     def warm_up(
-        self,
-        target: Target,
-        state: State,
-        steps: int,
-        rng: np.random.Generator,
-        report: Callable[[int], object],
+        self, target: Target, state: State, steps: int, rng: np.random.Generator, report: Advance
     ) -> tuple[Sampler, State]:
         """Run the warm-up.
 
@@ -310,7 +305,7 @@ class Sampler(ABC):
         warmup: int,
         rng: np.random.Generator,
         initial: Any,
-        report: Callable[[int], object],
+        report: Advance,
     ) -> Run:
         state = self.start(target, as_count(chains, "chains"), rng, initial)
         tuned, state = self.warm_up(target, state, warmup, rng, report)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from zvframework._utils.arrays import Array, as_count, as_float
 from zvframework._utils.cores import blas_threads
 from zvframework._utils.execution import is_remote, pickled, run_all
 from zvframework._utils.options import with_state
+from zvframework._utils.progress import Advance
 from zvframework.draws.design import Design
 from zvframework.draws.run import State, Trace
 from zvframework.draws.transition import Kernel
@@ -80,12 +81,7 @@ class Batched(Sampler):
         return _joined(_run(calls))
 
     def warm_up(
-        self,
-        target: Target,
-        state: State,
-        steps: int,
-        rng: np.random.Generator,
-        report: Callable[[int], object],
+        self, target: Target, state: State, steps: int, rng: np.random.Generator, report: Advance
     ) -> tuple[Sampler, State]:
         pairs = zip(state.latent, _children(rng, len(state.latent)), strict=True)
         calls = [(self.sampler.warm_up, target, own, steps, child, int) for own, child in pairs]

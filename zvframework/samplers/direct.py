@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,6 +11,7 @@ from attrs import frozen
 from zvframework._utils.arrays import Array, Function, as_float
 from zvframework._utils.memory import require_memory
 from zvframework._utils.options import stale_shortcuts
+from zvframework._utils.progress import Advance
 from zvframework.draws.design import Design
 from zvframework.draws.run import State, Trace
 from zvframework.errors import InputError
@@ -41,12 +41,7 @@ class DirectSampler(Sampler):
         return State(np.zeros((chains, target.dim)))
 
     def warm_up(
-        self,
-        target: Target,
-        state: State,
-        steps: int,
-        rng: np.random.Generator,
-        report: Callable[[int], object],
+        self, target: Target, state: State, steps: int, rng: np.random.Generator, report: Advance
     ) -> tuple[Sampler, State]:
         return self, state
 

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import frozen
 
 from zvframework._utils.arrays import Array, as_count, as_float, even_slices
 from zvframework._utils.options import overrides
@@ -65,13 +65,8 @@ class NeighbourKernel(Kernel):
 
     space: DiscreteTarget
 
-    @property
-    def reversible(self) -> bool:
-        return True
-
-    @property
-    def discrete(self) -> bool:
-        return True
+    reversible = True
+    discrete = True
 
     def exact(self, trial: Family) -> bool:
         return True
@@ -153,9 +148,7 @@ class DiscreteMetropolis(Sampler):
         return State(x)
 
     def step(self, target: Target, state: State, rng: np.random.Generator) -> State:
-        trace = DiscreteMetropolis.advance(self, target, state, 1, rng)
-        record = {"acceptance": trace.records["acceptance"][:, 0]}
-        return evolve(trace.state, record=record, evaluations=trace.evaluations)
+        return DiscreteMetropolis.advance(self, target, state, 1, rng).last_step()
 
     def advance(self, target: Target, state: State, steps: int, rng: np.random.Generator) -> Trace:
         kernel, x, size = self.kernel(target), state.x, (steps, len(state.x))

@@ -32,6 +32,8 @@ class TransitionMatrix(Kernel):
     matrix: Array = field(repr=False)
     states: Array = field(repr=False)
 
+    discrete = True
+
     def __init__(self, matrix: Any, states: Any = None) -> None:
         from scipy.sparse.csgraph import connected_components
 
@@ -85,10 +87,6 @@ class TransitionMatrix(Kernel):
     def reversible(self) -> bool:
         flow = self.stationary[:, None] * self.matrix
         return bool(np.allclose(flow, flow.T, rtol=1e-8, atol=1e-300))
-
-    @property
-    def discrete(self) -> bool:
-        return True
 
     def exact(self, trial: Family) -> bool:
         return True

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array, even_slices
+from zvframework._utils.progress import Advance
 from zvframework.draws.run import State, Trace
 from zvframework.errors import InputError, warn
 from zvframework.samplers.base import Sampler
@@ -52,12 +52,7 @@ class Importance(DirectSampler):
         return super().start(target, chains, rng, initial)
 
     def warm_up(
-        self,
-        target: Target,
-        state: State,
-        steps: int,
-        rng: np.random.Generator,
-        report: Callable[[int], object],
+        self, target: Target, state: State, steps: int, rng: np.random.Generator, report: Advance
     ) -> tuple[Sampler, State]:
         return evolve(self, proposal=self._proposal_for(target, state.x[0])), state
 

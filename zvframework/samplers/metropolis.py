@@ -12,6 +12,7 @@ from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array, as_float
 from zvframework._utils.options import with_state
+from zvframework._utils.progress import Advance
 from zvframework.draws.run import State, Trace
 from zvframework.draws.transition import Kernel, ProposalKernel
 from zvframework.errors import InputError
@@ -101,12 +102,7 @@ class Metropolis(Sampler):
         return evolve(self._completed(target, State(x)), latent=root)
 
     def warm_up(
-        self,
-        target: Target,
-        state: State,
-        steps: int,
-        rng: np.random.Generator,
-        report: Callable[[int], object],
+        self, target: Target, state: State, steps: int, rng: np.random.Generator, report: Advance
     ) -> tuple[Sampler, State]:
         if self.step_size is not None:
             return super().warm_up(target, state, steps, rng, report)

@@ -52,7 +52,18 @@ class RandomWalk(Metropolis):
 
 
 @frozen(eq=False)
-class MALA(Metropolis):
+class _Hamiltonian(Metropolis):
+    """A sampler that follows the gradient by leapfrog steps."""
+
+    uses_gradient: ClassVar[bool] = True
+    default_warmup: ClassVar[int] = 500
+
+    def _proposer(self, target: Target, root: Array, current: Array, lengths: list[int]) -> Propose:
+        return _leapfrog(target, root, current, lengths)
+
+
+@frozen(eq=False)
+class MALA(_Hamiltonian):
     """The Metropolis-adjusted Langevin algorithm: y = x + ½ε²LLᵀs + εLξ.
 
     Parameters
@@ -61,18 +72,12 @@ class MALA(Metropolis):
         As for `RandomWalk`.
     """
 
-    uses_gradient: ClassVar[bool] = True
-    default_warmup: ClassVar[int] = 500
-
     def _aim(self, dim: int) -> tuple[float, float]:
         return 1.5 / dim ** (1 / 6), 0.65
 
-    def _proposer(self, target: Target, root: Array, current: Array, lengths: list[int]) -> Propose:
-        return _leapfrog(target, root, current, lengths)
-
 
 @frozen(eq=False)
-class HMC(Metropolis):
+class HMC(_Hamiltonian):
     """Hamiltonian Monte Carlo, with the covariance as the inverse mass matrix.
 
     Parameters
@@ -85,8 +90,6 @@ class HMC(Metropolis):
     """
 
     leapfrogs: int | None = field(default=None, converter=_as_leapfrogs)
-    uses_gradient: ClassVar[bool] = True
-    default_warmup: ClassVar[int] = 500
 
     def _aim(self, dim: int) -> tuple[float, float]:
         return 1.0 / dim**0.25, 0.85
@@ -96,9 +99,6 @@ class HMC(Metropolis):
             return [self.leapfrogs] * steps
         mean = min(np.pi / 2 / step_size, _MOST_LEAPFROGS / 1.5)
         return [1 + int(length) for length in mean * rng.uniform(0.2, 1.5, steps)]
-
-    def _proposer(self, target: Target, root: Array, current: Array, lengths: list[int]) -> Propose:
-        return _leapfrog(target, root, current, lengths)
 
 
 def _leapfrog(target: Target, root: Array, current: Array, lengths: list[int]) -> Propose:

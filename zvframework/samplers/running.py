@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from attrs import evolve
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.memory import require_memory
+from zvframework._utils.progress import Advance
 from zvframework.draws.draws import Draws, target_quantities
 from zvframework.draws.run import Run, Trace
 from zvframework.errors import warn
@@ -23,7 +22,7 @@ def run_chains(
     target: Target,
     steps: int,
     rng: np.random.Generator,
-    report: Callable[[int], object],
+    report: Advance,
     previous: Draws | None = None,
 ) -> Draws:
     """Advance the chains from where `run` left them, and append to any `previous` draws."""

@@ -10,11 +10,9 @@ from zvframework.draws.run import State, Trace
 _WINDOW_ENDS = (0.1, 0.25, 0.45, 0.75, 1.0)  # the last window tunes only the step size
 _STEPS_PER_UPDATE = 8
 
-Advance = Callable[[State, int, float, Array], Trace]
-
 
 def tune(
-    advance: Advance,
+    advance: Callable[[State, int, float, Array], Trace],
     state: State,
     steps: int,
     step_size: float,

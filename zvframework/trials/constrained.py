@@ -63,6 +63,9 @@ class ConstrainedFamily(TrialFunction):
     conditions: Conditions
     written: bool
 
+    original_scale = True
+    has_derivatives = False  # the conditions hold only as accurately as finite differences do
+
     def value(self, x: Array) -> Array:
         return self.whole.value(x) @ self._matrix
 
@@ -82,14 +85,6 @@ class ConstrainedFamily(TrialFunction):
             raise self._nothing_left()
         every = self.whole.gradient(x) + self.whole.value(x)[:, :, None] * score[:, None]
         return np.hstack([every[..., j] @ span.matrix for j, span in enumerate(self._fields)])
-
-    @property
-    def original_scale(self) -> bool:
-        return True
-
-    @property
-    def has_derivatives(self) -> bool:
-        return False  # the conditions hold only as accurately as finite differences do
 
     @property
     def known_smooth(self) -> bool:

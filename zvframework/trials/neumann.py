@@ -11,7 +11,7 @@ from numpy.polynomial import Polynomial as Series
 from numpy.polynomial.polynomial import polyder, polyfromroots, polyint, polyvander
 from scipy import linalg
 
-from zvframework._utils.arrays import Array, as_count, as_points
+from zvframework._utils.arrays import Array, as_points
 from zvframework._utils.memory import require_memory
 from zvframework._utils.options import with_state
 from zvframework.coordinates.chart import Chart
@@ -19,6 +19,7 @@ from zvframework.coordinates.plane import Plane
 from zvframework.draws.block import Block
 from zvframework.errors import InputError
 from zvframework.trials.base import TrialFunction, sample_box
+from zvframework.trials.polynomial import as_degree
 
 Term = tuple[tuple[int, int], ...]
 """A product of functions of one coordinate each, as pairs (coordinate, degree)."""
@@ -65,10 +66,6 @@ class _Axis:
         return linalg.solve_triangular(self.as_written().coefficients, powers @ self.coefficients)
 
 
-def _as_degree(degree: int) -> int:
-    return as_count(degree, "degree")
-
-
 @frozen(eq=False, repr=False)
 class NeumannPolynomial(TrialFunction):
     """All polynomials up to a degree whose normal derivative is zero on the declared bounds.
@@ -86,8 +83,12 @@ class NeumannPolynomial(TrialFunction):
         At least 2 for a half-line and 3 for an interval.
     """
 
-    degree: int = field(converter=_as_degree)
+    degree: int = field(converter=as_degree)
     _axes: tuple[_Axis, ...] | None = field(default=None, init=False)
+
+    original_scale = True
+    has_derivatives = True
+    known_smooth = True
 
     def adapt(self, sample: Block) -> NeumannPolynomial:
         x, box = sample.x, sample_box(evolve(sample, chart=Chart()))
@@ -120,7 +121,11 @@ class NeumannPolynomial(TrialFunction):
         return self._factors(x, 0).prod(axis=0).T
 
     def gradient(self, x: Array) -> Array:
-        return self._by_coordinate(self._product_rule(x, self._factors(x, 1)))
+        slopes = self._product_rule(x, self._factors(x, 1))
+        out = np.zeros((slopes.shape[2], slopes.shape[1], len(self._adapted)))
+        for coordinates, slope in zip(self._index[0], slopes, strict=True):
+            out[:, np.arange(len(slope)), coordinates] += slope.T
+        return out
 
     def laplacian(self, x: Array) -> Array:
         return self._product_rule(x, self._factors(x, 2)).sum(axis=0).T
@@ -134,18 +139,6 @@ class NeumannPolynomial(TrialFunction):
 
     def divergence(self, x: Array, score: Array) -> Array:
         return self._along_axes(x, score).transpose(1, 0, 2)[self._index[1].T > 0].T
-
-    @property
-    def original_scale(self) -> bool:
-        return True
-
-    @property
-    def has_derivatives(self) -> bool:
-        return True
-
-    @property
-    def known_smooth(self) -> bool:
-        return True
 
     def count(self, dim: int) -> int | None:
         if self._axes is None:
@@ -220,12 +213,6 @@ class NeumannPolynomial(TrialFunction):
         """Return ∂ⱼ²g + sⱼ∂ⱼg for the coordinate j of each factor."""
         pushed = self._factors(x, 1) * score.T[self._index[0]]
         return self._product_rule(x, self._factors(x, 2) + pushed)
-
-    def _by_coordinate(self, slopes: Array) -> Array:
-        out = np.zeros((slopes.shape[2], slopes.shape[1], len(self._adapted)))
-        for coordinates, slope in zip(self._index[0], slopes, strict=True):
-            out[:, np.arange(len(slope)), coordinates] += slope.T
-        return out
 
     def __repr__(self) -> str:
         return f"NeumannPolynomial({self.degree})"

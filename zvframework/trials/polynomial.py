@@ -24,7 +24,8 @@ _LINEAR_CONDITION = 1e3
 _SPARSE_CONDITION = 1e4
 
 
-def _as_degree(degree: int) -> int:
+def as_degree(degree: int) -> int:
+    """Check a `degree` argument."""
     return as_count(degree, "degree")
 
 
@@ -60,13 +61,15 @@ class Polynomial(TrialFunction):
     array([[1., 2., 3., 4., 6., 9.]])
     """
 
-    degree: int = field(converter=_as_degree)
+    degree: int = field(converter=as_degree)
     min_degree: int = field(default=1, kw_only=True)
     coordinates: tuple[int, ...] | None = field(
         default=None, kw_only=True, converter=_as_coordinates
     )
     cross_terms: bool = field(default=True, kw_only=True)
     _frame: Frame | None = field(default=None, init=False)
+
+    known_smooth = True
 
     def __attrs_post_init__(self) -> None:
         if as_count(self.min_degree, "min_degree", 0) > self.degree:
@@ -139,10 +142,6 @@ class Polynomial(TrialFunction):
             condition = _SPARSE_CONDITION
         # A shift keeps the span only if every lower degree is there.
         return evolve(offered, centre=offered.centre and self.min_degree <= 1, condition=condition)
-
-    @property
-    def known_smooth(self) -> bool:
-        return True
 
     @property
     def original_scale(self) -> bool:

@@ -79,6 +79,9 @@ class KernelBasis(TrialFunction):
     _centres: Centres | None = field(default=None, init=False)
     _polynomial: Polynomial | None = field(default=None, init=False)
 
+    known_smooth = True
+    prefers_minimum_norm = True
+
     def __attrs_post_init__(self) -> None:
         if self.kernel not in tuple(PROFILES):
             raise InputError(f"kernel must be one of {list(PROFILES)}, but is {self.kernel!r}.")
@@ -143,14 +146,6 @@ class KernelBasis(TrialFunction):
 
     def as_written(self, sample: Block) -> TrialFunction:
         return self.adapt(sample.as_written())
-
-    @property
-    def known_smooth(self) -> bool:
-        return True
-
-    @property
-    def prefers_minimum_norm(self) -> bool:
-        return True
 
     def kernel_centres(self) -> Centres:
         return self.placed

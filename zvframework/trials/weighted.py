@@ -75,6 +75,8 @@ class Weighted(TrialFunction):
     # The family as written, and a typical point at which to compare it with the adapted one.
     _written: tuple[TrialFunction, Array] | None = field(default=None, init=False)
 
+    original_scale = True
+
     def __attrs_post_init__(self) -> None:
         require_family(self.family, "The family of Weighted")
         by_log = callable(self.log_q) or isinstance(self.log_q, Target)
@@ -161,10 +163,6 @@ class Weighted(TrialFunction):
     def divergence(self, x: Array, score: Array) -> Array:
         w, slope = self._weight_and_slope(x)
         return w * self.family.divergence(x, score + slope)
-
-    @property
-    def original_scale(self) -> bool:
-        return True
 
     @property
     def has_derivatives(self) -> bool:

@@ -26,6 +26,8 @@ class PowerProduct(TrialFunction):
     shift: float = 0.0
     has_derivatives: bool = field(default=False, kw_only=True)
 
+    known_smooth = True
+
     def log_value(self, x: Array) -> Array:
         """Return log w, shape (n,)."""
         logs = (power * factor.log_density(x) for power, factor in self.factors)
@@ -70,10 +72,6 @@ class PowerProduct(TrialFunction):
 
     def as_written(self, sample: Block) -> TrialFunction:
         return self.adapt(sample.as_written())
-
-    @property
-    def known_smooth(self) -> bool:
-        return True
 
     def log_gradient(self, x: Array) -> Array:
         """Return ∇log w, shape (n, dim), which is finite even where w overflows."""

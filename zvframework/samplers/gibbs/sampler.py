@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, ClassVar, Literal
 
@@ -11,6 +11,7 @@ from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array, even_slices
 from zvframework._utils.options import with_state
+from zvframework._utils.progress import Advance
 from zvframework.draws.run import State, Trace
 from zvframework.draws.transition import Kernel
 from zvframework.errors import InputError
@@ -71,12 +72,7 @@ class Gibbs(Sampler):
         return State(x)
 
     def warm_up(
-        self,
-        target: Target,
-        state: State,
-        steps: int,
-        rng: np.random.Generator,
-        report: Callable[[int], object],
+        self, target: Target, state: State, steps: int, rng: np.random.Generator, report: Advance
     ) -> tuple[Sampler, State]:
         scan = self._scan(target, state.x)
         now = scan.state(state.x, rng, state.latent)
@@ -88,8 +84,7 @@ class Gibbs(Sampler):
         return with_state(self, _bound=scan), _as_state(now)
 
     def step(self, target: Target, state: State, rng: np.random.Generator) -> State:
-        trace = Gibbs.advance(self, target, state, 1, rng)
-        return evolve(trace.state, record={name: r[:, 0] for name, r in trace.records.items()})
+        return Gibbs.advance(self, target, state, 1, rng).last_step()
 
     def advance(self, target: Target, state: State, steps: int, rng: np.random.Generator) -> Trace:
         scan = self._scan(target, state.x)
