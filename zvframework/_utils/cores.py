@@ -5,8 +5,6 @@ the two then slow each other, and our threads, more than they help. So an estima
 one thread, and gives it the cores back for large matrices only.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache

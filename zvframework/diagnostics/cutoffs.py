@@ -9,8 +9,6 @@ are nearly independent standard exponentials. If M draws are missing beyond the 
 the mean i/(i + M). The log likelihood ratio Σ log(1 + M/i) − M·Σ eᵢ/i is the evidence of a cut.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from attrs import frozen
 

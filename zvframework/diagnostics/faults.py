@@ -4,8 +4,6 @@ Direct evidence comes first, because it names the cause for certain: how the dra
 then the density itself, then the divergences, and last the statistical tests.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from enum import Enum, auto
 from typing import Any

@@ -5,8 +5,6 @@ The control of the field that shrinks them has mean zero at each value of the sc
 same noise. What it leaves is the slope of the scale's marginal density.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from attrs import frozen
 

@@ -1,7 +1,5 @@
 """What the stored draws show without any statistics of the gradient: divergences and mishaps."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from zvframework._utils.arrays import Array

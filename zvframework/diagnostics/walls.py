@@ -1,7 +1,5 @@
 """Finding where a density that can be evaluated drops to zero from a value that matters."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

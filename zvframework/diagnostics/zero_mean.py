@@ -1,7 +1,5 @@
 """Testing that many autocorrelated, possibly skewed series all have mean zero."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from enum import IntEnum
 

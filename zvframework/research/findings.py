@@ -1,7 +1,5 @@
 """What a reader of a comparison must be told beside its figures."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np

@@ -3,8 +3,6 @@
 Runs lie along the second-last axis and quantities along the last. A run that gave no answer is NaN.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from attrs import frozen
 from scipy import special

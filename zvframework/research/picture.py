@@ -1,7 +1,5 @@
 """A comparison as a plot: one row for each estimator, and one panel for each measure."""
 
-from __future__ import annotations
-
 from textwrap import fill
 from typing import Any
 

@@ -1,7 +1,5 @@
 """One run of a comparison: sampling once, and putting every estimator to those draws."""
 
-from __future__ import annotations
-
 import pickle
 import sys
 import time

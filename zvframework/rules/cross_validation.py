@@ -1,7 +1,5 @@
 """What the rules for many controls share: tuning on held-out groups, and their options."""
 
-from __future__ import annotations
-
 from numbers import Real
 from typing import ClassVar
 

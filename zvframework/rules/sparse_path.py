@@ -1,7 +1,5 @@
 """The elastic-net path of many regressions at once."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from zvframework._utils.arrays import Array

@@ -1,7 +1,5 @@
 """What `RandomWalk`, `MALA` and `HMC` share: the start, the warm-up and the accept step."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property

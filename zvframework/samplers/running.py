@@ -1,7 +1,5 @@
 """The loop that turns a tuned sampler's stretches into draws."""
 
-from __future__ import annotations
-
 import numpy as np
 from attrs import evolve
 

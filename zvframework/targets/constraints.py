@@ -1,7 +1,5 @@
 """Simplexes and ordered vectors, and the coordinates that remove their constraints."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """The target on which parts are checked by default."""
 
-from __future__ import annotations
-
 import numpy as np
 from attrs import frozen
 from scipy import special

@@ -7,8 +7,6 @@ must be absent, except one that makes g constant. Where w is finite and not zero
 condition ∂P + P·∂log w = 0 of Mira et al. (2010), which is ∂g = 0.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -5,8 +5,6 @@ of order h, and wherever the slope is continuous it is of order h² at most. So 
 largest ones, and see how they shrink.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from attrs import frozen
 

@@ -4,8 +4,6 @@ With r = x − y and q = |r|², every derivative of k is a polynomial in r times
 so each Stein kernel takes a few matrix products and no array of shape (n, centres, dim).
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property
 from math import gamma

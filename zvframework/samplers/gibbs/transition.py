@@ -1,7 +1,5 @@
 """Pg for a Gibbs sampler: from conditional moments where they suffice, or else from fresh draws."""
 
-from __future__ import annotations
-
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 
