@@ -30,6 +30,7 @@ if TYPE_CHECKING:
         std,
         variance,
     )
+    from zvframework.fitting.cross_fitting import CrossFitted
     from zvframework.hierarchy import (
         ArrowFields,
         BatchMeans,
@@ -145,6 +146,7 @@ __all__ = [
     "Conditioning",
     "CoordinateMap",
     "CouplingFields",
+    "CrossFitted",
     "Design",
     "DiscreteMetropolis",
     "DiscreteTarget",
@@ -256,6 +258,7 @@ _FOLDERS = (
 _ELSEWHERE = {
     "parallel": "_utils.execution",
     **dict.fromkeys(("InputError", "InvalidControlsError", "ZVError", "ZVWarning"), "errors"),
+    "CrossFitted": "fitting.cross_fitting",
 }
 
 if not TYPE_CHECKING:  # a type checker would take every misspelling for a name

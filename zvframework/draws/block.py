@@ -11,6 +11,7 @@ from attrs import evolve, frozen
 from zvframework._utils.arrays import Array, is_lazy
 from zvframework.coordinates.chart import Chart
 from zvframework.coordinates.whitening import AS_WRITTEN, DECORRELATED, WELL_CONDITIONED, Whitening
+from zvframework.draws.design import Design
 from zvframework.draws.draws import Draws
 from zvframework.errors import InputError
 from zvframework.targets.base import Target
@@ -193,6 +194,21 @@ class Block:
                 "Pass it as zv.Draws(x, gradient=g), or pass target= to have it computed."
             )
         return self.take(draws.gradient)
+
+
+def detached(block: Block) -> Draws:
+    """Return the rows of a `block` as one chain of draws, which knows nothing of the others."""
+    draws, own = block.draws, Block(block.draws, block.rows)
+    return Draws(
+        own.x[None],
+        None if draws.stored_gradient is None else own.gradient[None],
+        bounds=draws.bounds,
+        names=draws.names,
+        target=draws.target,
+        design=Design(),
+        kernel=draws.kernel,
+        records={name: own.record(name)[None] for name in draws.records},
+    )
 
 
 def spread_rows(draws: Draws, count: int, *, jitter: bool = False) -> Array:

@@ -27,6 +27,7 @@ from zvframework.operators.stein_field import SteinField
 
 _MOST_LOCALS = 250  # their covariance then takes about a millisecond for each draw
 _GAUSSIAN = 1e-4  # a misfit, or a share of a quantity's variance, that no other method improves on
+_FEW_DIMENSIONS = 7  # up to which polynomials in all coordinates reach a high degree
 _NEARLY = 0.1  # a misfit below which the second step beats large polynomials in the coordinates
 _USELESS = 2.0  # the misfit at which the locals' law is worse than none
 
@@ -97,8 +98,8 @@ class DefaultLaws:
 
         With `exactly`, the locals must be Gaussian too, so that no other method can do better.
         """
-        law = self._locals
-        if law is None or not law.hubs or law.misfit > (_GAUSSIAN if exactly else _NEARLY):
+        law, few = self._locals, len(self._view.names) <= _FEW_DIMENSIONS
+        if not law or not law.hubs or few or law.misfit > (_GAUSSIAN if exactly else _NEARLY):
             return np.zeros(len(self.sample.quantities.names), dtype=bool)
         return np.asarray(law.indices.left < _GAUSSIAN)
 
@@ -121,7 +122,8 @@ class DefaultLaws:
             # Fields in all coordinates can do better only for a quantity that is linear in them.
             beyond_reach = indices.scaled | (len(self._view.names) > MANY_DIMENSIONS)
             exact = known.mismatch**2 < _GAUSSIAN
-            wanted[known.served] = ~(exact & (beyond_reach | (known.noise < _GAUSSIAN)))
+            quiet = known.noise < np.where(beyond_reach, _NEARLY, _GAUSSIAN**1.5)
+            wanted[known.served] = ~(exact & quiet)
         law = TabulatedMarginal(hubs).only(wanted)
         try:
             return law if wanted.any() and len(standard_law(law, self.sample).served) else None

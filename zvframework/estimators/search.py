@@ -25,6 +25,7 @@ from zvframework.estimators.hierarchical import hierarchical_plans
 from zvframework.fitting.fits import AppliedFit, Plan, fit_plans, has_room
 from zvframework.fitting.selection import Candidate, average, shares_of
 from zvframework.functionals.integrands import integrand_of
+from zvframework.functionals.kernel_steps import with_step_increments
 
 _ENOUGH = 1e7  # the gain at which a quantity asks for no more work: 3,000 times the precision
 _CONTROLS_PER_HALVING = 2000  # a fit of this size, a second's work, must promise to halve the loss
@@ -49,6 +50,12 @@ def search(
     smooth, curved = functional.smooth, functional.curved
     rungs = list(default_rungs(sample, limit, count) if smooth else kernel_rungs(sample, limit))
     contest.offer([PLAIN, *(rung.estimator for rung in rungs if rung.cheap)])
+    if (stepped := with_step_increments(sample)) is not None:
+        own = [
+            evolve(p, label=f"steps of the kernel, {p.label}", integrand=stepped)
+            for p in contest.plans
+        ]
+        contest.enter(own)
     most, (exact, nearly) = affordable_controls(draws, limit, count), np.zeros((2, count), bool)
     if contest.unfinished.any() and gradient_serves(draws) and draws.weights is None:
         laws = DefaultLaws.of(sample)

@@ -14,12 +14,13 @@ from zvframework._utils.arrays import Array
 from zvframework.laws.regression import regress, solve_normal, standardised
 
 _EXACT = 1e-10  # of the variance of a score, below which a fit is not improved
+_ROUNDED = 1e-6  # likewise, what six stored digits may leave; it calls for no further weight
 _MOST_WEIGHTS = 7
 _DRAWS_PER_COLUMN = 2.0
 _SIGNIFICANT = 4.0  # standard errors by which a hub must go with the misfit, to be tried
 _TRIED = 2  # hubs for each new weight
 _MOST_STEPS = 15
-_PROGRESS = 0.5  # in the sum of the logs of the misfits, without which the steps end
+_PROGRESS = 0.15  # in the logs of k misfits, summed and over √k, without which the steps end
 _WORTHWHILE = 1.5  # by which a weight must divide a score's misfit, to count
 
 
@@ -68,13 +69,14 @@ class _Fit:
     exponents: Array
     rows: Array
     columns: Array
+    projection: Array
     coefficients: Array
     residuals: Array
     misfits: Array
 
     def gain_from(self, other: _Fit) -> float:
         """Return how much better another fit is, summed over the scores that clearly differ."""
-        ratios = np.log(self.misfits / other.misfits)[other.rows]
+        ratios = np.log((self.misfits + _ROUNDED) / (other.misfits + _ROUNDED))[other.rows]
         return float(np.sum(ratios - ratios.clip(-np.log(_WORTHWHILE), np.log(_WORTHWHILE))))
 
 
@@ -87,7 +89,10 @@ class _Problem:
 
     def fit(self, exponents: Array, rows: Array) -> _Fit:
         columns = weighted_columns(self.damping * np.exp(self.x @ exponents.T), self.effects)
-        projection, force = solve_normal(columns.T @ columns, columns.T), self.force[:, rows]
+        projection, force = (
+            solve_normal(columns.T @ columns, np.eye(columns.shape[1])) @ columns.T,
+            self.force[:, rows],
+        )
         coefficients, misfits = projection @ force, np.ones(len(rows))
         residuals, leverage = (
             force - columns @ coefficients,
@@ -95,11 +100,11 @@ class _Problem:
         )
         left_out = residuals / (1 - leverage[:, None]).clip(min=_EXACT)
         misfits[rows] = np.mean(left_out**2, axis=0) / np.mean(force**2, axis=0) + _EXACT
-        return _Fit(exponents, rows, columns, coefficients, residuals, misfits)
+        return _Fit(exponents, rows, columns, projection, coefficients, residuals, misfits)
 
     def suspects(self, fit: _Fit) -> list[int]:
         """Return the coordinates with which the slopes of the scores seem to vary most."""
-        inexact = fit.misfits[fit.rows] > 2 * _EXACT
+        inexact = fit.misfits[fit.rows] > _ROUNDED
         residuals, rows = fit.residuals[:, inexact], np.flatnonzero(fit.rows)[inexact]
         evidence = np.zeros((len(rows), self.x.shape[1]))
         for factor in (self.force[:, rows] - residuals, self.effects[:, rows] * self.damping):
@@ -122,20 +127,23 @@ class _Problem:
                 if (change := size - np.log(moved.misfits).sum()) > 0:
                     fit = moved
                     break
-            if not change > _PROGRESS or fit.misfits[fit.rows].max() < 2 * _EXACT:
+            if (
+                not change > _PROGRESS * np.sqrt(fit.rows.sum())
+                or fit.misfits[fit.rows].max() < 2 * _EXACT
+            ):
                 break
         return fit
 
     def _step(self, fit: _Fit) -> Array:
         """Return the step in the exponents that lowers the sum of the logs of the misfits."""
-        (n, m), count = fit.residuals.shape, len(fit.exponents)
+        misfits, (count, n) = fit.misfits[fit.rows], (len(fit.exponents), len(self.x))
         hubs = np.flatnonzero(fit.exponents.any(axis=0))
         columns = fit.columns.reshape(n, count, -1).transpose(1, 0, 2)[1:]
-        size = np.sqrt(fit.misfits[fit.rows] * np.mean(self.force[:, fit.rows] ** 2, axis=0))
-        parts = columns @ (fit.coefficients / size).reshape(count, -1, m)[1:]
+        size = np.sqrt(misfits * np.mean(self.force[:, fit.rows] ** 2, axis=0))
+        parts = columns @ (fit.coefficients / size).reshape(count, -1, len(size))[1:]
         slopes = np.einsum("tnm,nh->nmth", parts, self.x[:, hubs]).reshape(n, -1)
-        slopes = regress(fit.columns, slopes)[1].reshape(n * m, -1)
-        found = solve_normal(slopes.T @ slopes, slopes.T @ (fit.residuals / size).ravel())
+        slopes = (slopes - fit.columns @ (fit.projection @ slopes)).reshape(n * len(size), -1)
+        found = regress(slopes, (fit.residuals / size).ravel())[0]
         step = np.zeros(fit.exponents.shape)
         step[1:, hubs] = found.reshape(count - 1, -1)
         return step

@@ -21,13 +21,14 @@ from zvframework.laws.regression import regress, solve_normal, standardised
 from zvframework.laws.slopes import DEGREE, EXACT, functions_of, varying_slopes
 
 # Shares of the variance of a hub's score that a fit leaves.
-_SUSPECT = 0.7  # with constant slopes, below which a coordinate is looked at closely
+_SUSPECT = 0.5  # with constant slopes, below which a coordinate is looked at closely
 _NEARLY = 0.2  # below which the entries off the diagonal are searched
-_ACCEPTED = 1e-3  # a noise scale or an intercept leaves over 1e-2
+_ACCEPTED = 1e-2  # of what linear terms leave; a noise scale or an intercept leaves over 0.1
 _CERTAIN = 1e-6  # at which several hubs are accepted at once
 
 _MOST_SUSPECTS = 12
 _SIGNIFICANT = 10.0  # standard errors of an entry, with room for products that are correlated
+_STEEPEST = 100.0  # ∫|G| over the range of a hub that mixes effects; a correlation gives under 10
 _TRIED = 4  # coordinates, in a search for one that mixes effects; three effects have three
 
 
@@ -55,11 +56,12 @@ def find_factors(x: Array, score: Array) -> tuple[list[Factor], Array]:
 def _prior_precision(x: Array, score: Array) -> Array:
     """Return D: 1, unless a hub's score is clearly a sum of multiples of ξᵢ(sᵢ + Dᵢξᵢ)."""
     (n, dim), prior = x.shape, np.ones(x.shape[1])
-    if n < 4 * dim + 2 * DEGREE:
+    if n < 5 * dim + 2 * DEGREE:
         return prior
     products = np.hstack([score * x, x * x])
     products -= products.mean(axis=0)
-    for hub in _suspects(products, score):
+    suspects, curved = _suspects(x, score, score, products)
+    for hub in suspects:
         others, basis = np.arange(dim) != hub, functions_of(x[:, hub])
         pairs, y = products.reshape(n, 2, dim)[:, :, others], standardised(score[:, hub])
         if regress(np.hstack([pairs.sum(axis=1), basis]), y)[1].var() < EXACT:
@@ -67,18 +69,31 @@ def _prior_precision(x: Array, score: Array) -> Array:
         misfit, series = varying_slopes(pairs.reshape(n, -1), x[:, hub], y, highest=1)
         slopes, squares = np.sum(series * series[:, [np.abs(series[0]).argmax()]], 0).reshape(2, -1)
         parts = np.abs(series[0, : dim - 1]) * pairs[:, 0].std(axis=0)
-        clear = (parts > _SIGNIFICANT * np.sqrt(misfit)) & (slopes * squares > 0)
-        if misfit < _ACCEPTED:
-            ratio = squares[clear] / slopes[clear]
+        clear = parts > _SIGNIFICANT * np.sqrt(misfit)
+        if misfit < _ACCEPTED * curved[hub]:
+            ratio = (squares[clear] / slopes[clear]).clip(min=0)
             prior[np.flatnonzero(others)[clear]] = np.where(np.abs(ratio - 1) < 0.01, 1.0, ratio)
     return prior
 
 
-def _suspects(products: Array, score: Array) -> list[int]:
-    """Return the coordinates whose score the centred `products` of the others explain best."""
-    left = _left_by_others(products, standardised(score)).var(axis=0)
-    left /= 1 - products.shape[1] / len(score)
-    return [int(j) for j in np.argsort(left)[:_MOST_SUSPECTS] if left[j] < _SUSPECT]
+def _suspects(x: Array, score: Array, force: Array, products: Array) -> tuple[list[int], Array]:
+    """Return the coordinates whose `score` the `products` of the others explain best.
+
+    Only what is not linear in `x` and in the `force` counts. Far from zero, a product is nearly
+    linear in its factors, and in a nearly Gaussian posterior those explain every score. The second
+    result is the share of each score's variance that they leave.
+    """
+    (n, dim), given = score.shape, standardised(np.hstack([score, force, products]))
+    score, force, products = np.split(regress(standardised(x), given)[1], [dim, 2 * dim], axis=1)
+    if n < 1.5 * (2 * dim + products.shape[1]):
+        before, after = score.var(axis=0), _left_by_others(products, score).var(axis=0)
+    else:
+        before = _left_by_others(force, score).var(axis=0)
+        after = _left_by_others(np.hstack([force, products]), score).var(axis=0)
+    left = (after + _CERTAIN) / (before + _CERTAIN) / (1 - products.shape[1] / n)
+    return [int(j) for j in np.argsort(left)[:_MOST_SUSPECTS] if left[j] < _SUSPECT], np.where(
+        before > _CERTAIN, before, 0.0
+    )
 
 
 def _left_by_others(columns: Array, responses: Array) -> Array:
@@ -111,6 +126,8 @@ class _Identity:
         The other coordinates, except those of which the likelihood says nothing.
     entries : array of int, shape (2, entries)
         The rows and columns at which G may differ from zero, as far as is known.
+    moved : array of bool, shape (dim,)
+        The coordinates on which those factors act. None of them is a hub.
     """
 
     x: Array
@@ -120,6 +137,7 @@ class _Identity:
     known: list[int]
     informed: Array
     entries: Array
+    moved: Array
 
     @classmethod
     def of(
@@ -128,29 +146,28 @@ class _Identity:
         known = [factor.hub for factor in factors]
         informed = (force * effects).std(axis=0) > np.sqrt(EXACT)
         informed[known] = False
-        pattern = np.diag(informed)
+        pattern, moved = np.diag(informed), np.zeros(len(informed), dtype=bool)
         for factor in factors:  # later factors keep the blocks of the earlier ones
-            pattern[factor.rows, factor.columns] = True
-            pattern = (
-                pattern @ pattern if factor.rows.tolist() != factor.columns.tolist() else pattern
-            )
+            pattern[factor.rows, factor.columns] = moved[factor.rows] = True
+            pattern = pattern @ pattern if isinstance(factor, Mixing) else pattern
         entries = np.array(np.nonzero(pattern & informed & informed[:, None]))
-        return cls(x, score, effects, force, known, np.flatnonzero(informed), entries)
+        return cls(x, score, effects, force, known, np.flatnonzero(informed), entries, moved)
 
     def factors(self) -> tuple[list[Factor], bool]:
         """Return the factors that can be divided out next, and whether no suspect is left."""
-        if not 1 < len(self.informed) < len(self.x) / 2:
+        if not 1 < len(self.informed) < len(self.x) / 2.5:
             return [], True
-        products = (self.force * self.effects)[:, self.informed]
-        chosen = _suspects(products - products.mean(axis=0), self.score[:, self.informed])
-        suspects = self.informed[chosen].tolist()
+        arrays = self.x, self.score, self.force, self.force * self.effects
+        chosen, shares = _suspects(*(array[:, self.informed] for array in arrays))
+        suspects = [hub for hub in self.informed[chosen].tolist() if not self.moved[hub]]
+        curved = dict(zip(self.informed.tolist(), shares, strict=True))
         fits = [self._fit(hub, *self._entries(hub), self.known + suspects) for hub in suspects]
-        if exact := [factor for misfit, factor in fits if misfit < _CERTAIN]:
+        if exact := [factor for misfit, factor in fits if misfit < _CERTAIN * curved[factor.hub]]:
             return exact, len(exact) == len(fits)
         if nearly := [factor.hub for misfit, factor in fits if misfit < _NEARLY]:
             fits += self._mixing(nearly)
-        misfit, factor = min(fits, key=lambda fit: fit[0], default=(1.0, None))
-        return [factor] if factor is not None and misfit < _ACCEPTED else [], False
+        fits = [(misfit, f) for misfit, f in fits if misfit < _ACCEPTED * curved[f.hub]]
+        return [min(fits, key=lambda fit: fit[0])[1]] if fits else [], False
 
     def _entries(self, hub: int) -> Array:
         return self.entries[:, (self.entries != hub).all(axis=0)]
@@ -176,6 +193,8 @@ class _Identity:
             misfit, kept = 1.0, ~kept
         kind = Scaling if (rows == columns)[kept].all() else Mixing
         series = series[:, kept] * self.score[:, hub].std()
+        if kind is Mixing and np.abs(series).sum(axis=0).max() * np.ptp(h) > _STEEPEST:
+            misfit = 1.0
         return misfit, kind(hub, h.min(), h.max(), rows[kept], columns[kept], series, len(self.x.T))
 
     def _mixing(self, scales: list[int]) -> Iterator[tuple[float, Factor]]:
@@ -198,7 +217,7 @@ class _Identity:
         pairs = np.fft.irfft(np.abs(np.fft.rfft(usable, 2 * dim)) ** 2)
         sums[:, pairs < usable.sum() / 4] = sums[:, 0] = 0.0
         sums = standardised(sums)
-        evidence = np.abs(sums.T @ standardised(left)).max(axis=0)
+        evidence = np.abs(sums.T @ standardised(left)).max(axis=0) * ~self.moved[self.informed]
         for k in np.argsort(-evidence)[:_TRIED]:
             hub, residuals, before = int(self.informed[k]), left[:, k], np.inf
             (rows, columns), others = self._entries(hub), self.informed[self.informed != hub]

@@ -102,7 +102,7 @@ class StandardLaw:
         served, used = np.flatnonzero([bool(k) for k in links]), [k for k in links if k]
         keep = draws.size * len(served) <= _MOST_KEPT and not is_lazy(draws.x)
         everywhere = sample.at(slice(None)) if keep else rows_to_fit(sample)
-        given = _given(law, everywhere, served)
+        given = given_by(law, everywhere, served)
         some = rows_to_fit(sample).rows if keep else _ALL
         bare = cls(law, sample, served, used, served[:0], None, *np.zeros((4, len(served))))
         plain = bare._state(given).take(some)
@@ -130,7 +130,7 @@ class StandardLaw:
         """Return the law at the draws of a `block` that has the quantities."""
         if self._kept is not None and block.draws is self.sample.draws:
             return self._kept.take(block.rows)
-        return self._state(_given(self.law, block, self.served))
+        return self._state(given_by(self.law, block, self.served))
 
     def normal_scores(self, z: Array, order: int = 0) -> list[Array]:
         """Return ψ at `z`, shape (..., served), and up to `order` 2 also ψ′ and ψ″/ψ′."""
@@ -188,7 +188,7 @@ class StandardLaw:
         return State(index, centre, scale, speed, z, (score - speed * bend) / slope + speed * z)
 
 
-def _given(law: ConditionalLaw, block: Block, served: Array) -> Given:
+def given_by(law: ConditionalLaw, block: Block, served: Array) -> Given:
     """Call a law on a few thousand rows at a time, and fill in what it leaves out."""
     found = np.empty((5, len(block), len(served)))
     for rows in even_slices(0, len(block), _ROWS // 2) if len(served) else ():

@@ -15,6 +15,8 @@ from zvframework.functionals.steps import Kernels, Steps
 from zvframework.marginals.inversion import Pilot
 from zvframework.marginals.plain import Empirical
 
+_WORSE = 3.0  # than the plain error, which an error that was widened to hold that can be
+
 Means = Callable[[Functional, int], tuple[Jackknife, Array]]
 """Estimates the k functions of a functional. It returns their choices too; all have shape (k·m,)."""
 
@@ -68,7 +70,7 @@ def quantiles(each: Iterator[Empirical], levels: Array, means: Means) -> Answer:
     rows = np.arange(3 * k * m).reshape(m, -1)
     found = _joined([p.inverted(shares.take(own)) for p, own in zip(pilots, rows, strict=True)])
     plain, unsure = _joined([p.plain for p in pilots]), np.array([p.few for p in pilots])
-    usable = controlled[1::3] & np.isfinite(found.mean) & (found.se < 2 * plain.se)
+    usable = controlled[1::3] & np.isfinite(found.mean) & (found.se < _WORSE * plain.se)
     return _answer(found, plain, usable, conflicts, choice[:, 1::3], unsure, levels)
 
 

@@ -60,10 +60,12 @@ class Marginals:
         With only what stays valid.
     quantities : Quantities
     candidates : list of Estimator, or None for the default ones
-        There are none if the controls may be biased.
+        There are none if a chain is stuck.
     check : bool
     flags : list of str
         The warnings that have been issued.
+    doubtful : bool
+        Whether the controls may be biased, so that the errors must be widened.
     """
 
     draws: Draws
@@ -71,6 +73,7 @@ class Marginals:
     candidates: list[Estimator] | None
     check: bool
     flags: list[str] = field(converter=list)
+    doubtful: bool = False
 
     @classmethod
     def of(
@@ -102,11 +105,11 @@ class Marginals:
         new = [flag for flag in found.flags if flag not in issued]
         for flag in new:
             warn(flag)
-        if found.doubtful or (draws.design.serial and stuck_chains(sample) is not None):
+        if draws.design.serial and stuck_chains(sample) is not None:
             given = []
         elif given is not None and found.draws is not draws:
             given = applicable(given, subsample(found.draws, quantities))
-        return cls(found.draws, quantities, given, check, [*issued, *new])
+        return cls(found.draws, quantities, given, check, [*issued, *new], found.doubtful)
 
     def quantiles(self, levels: Array) -> Result:
         """Return the result of `quantile`."""
@@ -125,10 +128,12 @@ class Marginals:
         """Estimate `count` functions of each quantity by the search that serves any mean."""
         averaged = integrand(functional, self.quantities, self.quantities.labels * count)
         found = search(subsample(self.draws, averaged), self.candidates)
-        estimate = found.estimate
+        doubt = None
         # Our own controls are valid once the draws have passed. A user's may not be.
         if self.check and self.candidates and (doubt := doubt_about_controls(found)):
             self._flag(f"{doubt} {WIDENED}")
+        estimate = found.estimate
+        if self.doubtful or doubt:
             estimate = widened(estimate, plain_estimate(found.groups))
         return estimate, np.array(leading_labels(found.fits))
 

@@ -15,9 +15,7 @@ from zvframework._utils.derivatives import curvature, differenced_hessian, diffe
 from zvframework._utils.options import overrides, stale_shortcuts
 from zvframework.coordinates.chart import Chart
 from zvframework.coordinates.plane import Plane
-from zvframework.draws.block import Block
-from zvframework.draws.design import Design
-from zvframework.draws.draws import Draws
+from zvframework.draws.block import Block, detached
 from zvframework.errors import InputError
 from zvframework.targets.bounds import Box
 from zvframework.trials.centres import Centres
@@ -247,27 +245,21 @@ class TrialFunction(ABC):
         """Return the family as functions of the free coordinates of a `plane`."""
         return _Restricted(self, plane)
 
+    def _applied_by(self, operator: Any) -> Any:
+        """Return the operator to use. A family that differs between the draws needs its own."""
+        return operator
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
 
 def _halves(sample: Block) -> list[Block]:
     """Return two halves of a subsample, each as draws of its own."""
-    draws, halves = sample.draws, []
-    for rows in (sample.index[::2], sample.index[1::2]):
-        block = Block(draws, rows if len(rows) else sample.index)
-        own = Draws(
-            block.x[None],
-            None if draws.stored_gradient is None else block.gradient[None],
-            bounds=draws.bounds,
-            names=draws.names,
-            target=draws.target,
-            design=Design(),
-            kernel=draws.kernel,
-            records={name: block.record(name)[None] for name in draws.records},
-        )
-        halves.append(evolve(sample, draws=own, rows=slice(None)))
-    return halves
+    halves = [sample.at(rows) for rows in (sample.index[::2], sample.index[1::2]) if len(rows)]
+    own = [
+        evolve(sample, draws=detached(half), rows=slice(None), quantities=None) for half in halves
+    ]
+    return [own[0], own[-1]]
 
 
 def _depends_on_draws(family: TrialFunction) -> InputError:
