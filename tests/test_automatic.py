@@ -13,7 +13,7 @@ from tests.helpers import (
     skewed_draws,
 )
 from zvframework.draws.quantities import Quantities
-from zvframework.estimators.estimator import plan_of
+from zvframework.estimators.estimator import plan_of, subsample
 from zvframework.estimators.search import search
 from zvframework.fitting.extrapolation import ErrorParts
 from zvframework.fitting.fits import fit_plans
@@ -92,7 +92,7 @@ def test_the_search_grows_beyond_700_controls_where_that_pays():
 def test_the_search_stops_where_growing_cannot_pay(exact):
     x, s = normal_draws((4, 500, 15))
     draws, f = zv.Draws(x, s), x[..., 0] if exact else normal_draws((4, 500, 1), 1)[0]
-    tried = search(Quantities.of(f, draws), zv.Block.subsample(draws), None, None).rivals
+    tried = search(subsample(draws, f), None).rivals
     assert max(controls.size for controls in tried) < 300
 
 

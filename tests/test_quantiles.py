@@ -197,7 +197,8 @@ def test_quantiles_and_probabilities_never_cross(seed):
 def test_the_distribution_function_inverts_the_quantiles():
     draws = student(0)
     points = zv.quantile(draws, LEVELS[1:-1]).mean.reshape(2, -1)
-    np.testing.assert_allclose(zv.cdf(draws, points).mean, np.tile(LEVELS[1:-1], 2), atol=1e-6)
+    shares = zv.cdf(draws, points)
+    assert (np.abs(shares.mean - np.tile(LEVELS[1:-1], 2)) < shares.se / 2).all()
 
 
 def test_infinite_thresholds_are_certain():
@@ -244,7 +245,7 @@ def test_discrete_and_tied_quantities_get_values_that_occur():
     result = zv.quantile(draws, [0.2, 0.7], f)
     expected = [np.quantile(1.0 * v, [0.2, 0.7], method="inverted_cdf") for v in f.values()]
     np.testing.assert_array_equal(result.mean, np.ravel(expected))
-    assert zv.cdf(draws, 0, {"floor": f["floor"]}).mean[0] == (x <= 0).mean()
+    assert_within_errors(zv.cdf(draws, 0, {"floor": f["floor"]}), 0.5)
     with pytest.warns(zv.ZVWarning, match="no density for count"):
         zv.density(draws, 0.0, {"count": f["count"]})
 

@@ -49,7 +49,9 @@ def test_it_agrees_with_the_separate_calls(draws, table):
     np.testing.assert_array_equal(table.columns["gain"], means.variance_ratio)
     np.testing.assert_allclose(table.columns["r_hat"], means.rhat)
     np.testing.assert_array_equal(table.columns["mcse_q95"], points.se[2::3])
-    assert table["count"].columns["sd"] == pytest.approx(draws["count"].std())
+    deviations = zv.std(draws)
+    np.testing.assert_array_equal(table.columns["sd"], deviations.mean)
+    np.testing.assert_array_equal(table.columns["mcse_sd"], deviations.se)
 
 
 def test_rows_are_found_by_name_and_label(table):

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from zvframework.draws import Block, Design, Draws, Kernel, State, Stream, Tempered
     from zvframework.errors import InputError, InvalidControlsError, ZVError, ZVWarning
     from zvframework.estimators import (
+        CrossFitted,
         Estimator,
         Evidence,
         Fitted,
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
         std,
         variance,
     )
-    from zvframework.fitting.cross_fitting import CrossFitted
     from zvframework.hierarchy import (
         ArrowFields,
         BatchMeans,
@@ -258,7 +258,6 @@ _FOLDERS = (
 _ELSEWHERE = {
     "parallel": "_utils.execution",
     **dict.fromkeys(("InputError", "InvalidControlsError", "ZVError", "ZVWarning"), "errors"),
-    "CrossFitted": "fitting.cross_fitting",
 }
 
 if not TYPE_CHECKING:  # a type checker would take every misspelling for a name

@@ -16,6 +16,7 @@ from zvframework.functionals.steps import Steps
 from zvframework.laws.standard import StandardLaw, State
 
 _FEWEST = 20  # draws of the sample on each side; an unrelated variable then never separates them
+_BY_CHANCE = 0.05  # the most often that a number which counts as round lies in a gap by chance
 
 
 def with_thresholds(sample: Block) -> Quantities:
@@ -72,7 +73,8 @@ class _Replaced(Derived):
     def gaps(self, sample: Block) -> tuple[Array, Array]:
         """Return each threshold, or NaN if some draw denies it, and the error that it leaves.
 
-        The draws place it only somewhere in the gap between two of them.
+        The draws place it only somewhere in the gap between two of them. A round number in
+        the gap is most likely the one that the user wrote.
         """
         low, high = np.full(len(self.events), -np.inf), np.full(len(self.events), np.inf)
         for rows in even_slices(0, sample.draws.size, 4096):
@@ -83,7 +85,11 @@ class _Replaced(Derived):
         middle = np.where(low < high, (low + high) / 2, np.nan)
         distances = np.sort(np.abs(self.evaluate(sample)[:, self.events] - middle), axis=0)
         density = _FEWEST / len(sample) / distances[2 * _FEWEST - 1]
-        return middle, density * (high - low) / np.sqrt(12)
+        unit = 10 ** np.ceil(np.log10(np.abs(high - low).clip(min=1e-300) / _BY_CHANCE))
+        rounded = np.round(middle / unit) * unit
+        likely = (low < rounded) & (rounded < high)
+        error = density * (high - low) / np.sqrt(12)
+        return np.where(likely, rounded, middle), np.where(likely, error / 2, error)
 
 
 @frozen(eq=False)

@@ -54,7 +54,7 @@ class GaussianLocals(ConditionalLaw, CoordinateMap):
     _sample: Block | None = field(default=None, init=False)
 
     def adapt(self, sample: Any) -> GaussianLocals:
-        """Find the hubs and fit the model. An adapted law keeps both, for other quantities."""
+        """Return the law fitted to the draws of a `sample`. One that is fitted keeps its model."""
         return with_state(self, _model=self._model or Model.of(sample), _sample=sample)
 
     @cached_property

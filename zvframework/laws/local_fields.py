@@ -89,7 +89,8 @@ class _Products:
         middle = np.median(sample.x, axis=0, keepdims=True)
         typical = model.fits[0].given(middle, 0 * middle)
         precision = np.tensordot(model.structure.weights(middle)[0], model.fits[0].precisions, 1)
-        root = typical.scales(np.linalg.cholesky(typical.covariance[0]).T).T
+        variances, axes = np.linalg.eigh(typical.effects_covariance[0])
+        root = axes * np.sqrt(variances.clip(min=0))
         shares, turns = np.linalg.eigh(root.T @ precision @ root)
         principal = (precision @ root @ turns)[:, ::-1][:, : np.sum(shares > _INFORMED)]
         own = min(_OWN * count, 2 * size // 3)
@@ -100,7 +101,10 @@ class _Products:
         pairs = np.reshape(list(combinations(range(for_pairs), 2)), (-1, 2))
         triples = list(combinations_with_replacement(range(min(for_pairs, for_triples)), 3))
         loadings = np.hstack([principal[:, :for_pairs], precision])
-        memory, usual = model.memory(own + len(pairs) + len(triples)), np.linalg.norm(root, axis=1)
+        memory, usual = (
+            model.memory(own + len(pairs) + len(triples)),
+            np.linalg.norm(root, axis=1) + 1e-100,
+        )
         return cls(
             loadings,
             usual,

@@ -41,12 +41,11 @@ def find_factors(x: Array, score: Array) -> tuple[list[Factor], Array]:
     effects, force = x, score + prior * x
     for _ in range(_MOST_SUSPECTS):
         identity = _Identity.of(x, score, effects, force, factors)
-        found, finished = identity.factors()
+        if not (found := identity.factors()):
+            break
         matrix, inverse, _ = EffectsMap.of(found, x.shape[1]).at(x)
         effects, force = matrix(effects), inverse.transposed(force)
         factors += found
-        if finished or not found:
-            break
     moved = np.zeros(x.shape[1], dtype=bool)
     for factor in factors:
         moved[factor.rows] = moved[factor.columns] = True
@@ -60,8 +59,8 @@ def _prior_precision(x: Array, score: Array) -> Array:
         return prior
     products = np.hstack([score * x, x * x])
     products -= products.mean(axis=0)
-    suspects, curved = _suspects(x, score, score, products)
-    for hub in suspects:
+    left, curved = _left_by_products(x, score, score, products)
+    for hub in np.argsort(left)[: min(np.sum(left < _SUSPECT), _MOST_SUSPECTS)]:
         others, basis = np.arange(dim) != hub, functions_of(x[:, hub])
         pairs, y = products.reshape(n, 2, dim)[:, :, others], standardised(score[:, hub])
         if regress(np.hstack([pairs.sum(axis=1), basis]), y)[1].var() < EXACT:
@@ -76,8 +75,8 @@ def _prior_precision(x: Array, score: Array) -> Array:
     return prior
 
 
-def _suspects(x: Array, score: Array, force: Array, products: Array) -> tuple[list[int], Array]:
-    """Return the coordinates whose `score` the `products` of the others explain best.
+def _left_by_products(x: Array, score: Array, force: Array, products: Array) -> tuple[Array, Array]:
+    """Return the share of each coordinate's `score` that the `products` of the others leave.
 
     Only what is not linear in `x` and in the `force` counts. Far from zero, a product is nearly
     linear in its factors, and in a nearly Gaussian posterior those explain every score. The second
@@ -91,9 +90,7 @@ def _suspects(x: Array, score: Array, force: Array, products: Array) -> tuple[li
         before = _left_by_others(force, score).var(axis=0)
         after = _left_by_others(np.hstack([force, products]), score).var(axis=0)
     left = (after + _CERTAIN) / (before + _CERTAIN) / (1 - products.shape[1] / n)
-    return [int(j) for j in np.argsort(left)[:_MOST_SUSPECTS] if left[j] < _SUSPECT], np.where(
-        before > _CERTAIN, before, 0.0
-    )
+    return left, np.where(before > _CERTAIN, before, 0.0)
 
 
 def _left_by_others(columns: Array, responses: Array) -> Array:
@@ -153,21 +150,25 @@ class _Identity:
         entries = np.array(np.nonzero(pattern & informed & informed[:, None]))
         return cls(x, score, effects, force, known, np.flatnonzero(informed), entries, moved)
 
-    def factors(self) -> tuple[list[Factor], bool]:
-        """Return the factors that can be divided out next, and whether no suspect is left."""
+    def factors(self) -> list[Factor]:
+        """Return the factors that can be divided out next."""
         if not 1 < len(self.informed) < len(self.x) / 2.5:
-            return [], True
+            return []
         arrays = self.x, self.score, self.force, self.force * self.effects
-        chosen, shares = _suspects(*(array[:, self.informed] for array in arrays))
-        suspects = [hub for hub in self.informed[chosen].tolist() if not self.moved[hub]]
+        left, shares = _left_by_products(*(array[:, self.informed] for array in arrays))
         curved = dict(zip(self.informed.tolist(), shares, strict=True))
-        fits = [self._fit(hub, *self._entries(hub), self.known + suspects) for hub in suspects]
+        # Slopes that vary much may hide a hub. Once the effects are known, few others are left.
+        tried = np.flatnonzero(~self.moved[self.informed] & ((left < _SUSPECT) | self.moved.any()))
+        tried = tried[np.argsort(left[tried])[:_MOST_SUSPECTS]]
+        suspects = self.informed[tried[left[tried] < _SUSPECT]].tolist()
+        hubs = self.informed[tried].tolist()
+        fits = [self._fit(hub, *self._entries(hub), self.known + suspects) for hub in hubs]
         if exact := [factor for misfit, factor in fits if misfit < _CERTAIN * curved[factor.hub]]:
-            return exact, len(exact) == len(fits)
-        if nearly := [factor.hub for misfit, factor in fits if misfit < _NEARLY]:
+            return exact
+        if nearly := [f.hub for misfit, f in fits if misfit < _NEARLY and f.hub in suspects]:
             fits += self._mixing(nearly)
         fits = [(misfit, f) for misfit, f in fits if misfit < _ACCEPTED * curved[f.hub]]
-        return [min(fits, key=lambda fit: fit[0])[1]] if fits else [], False
+        return [min(fits, key=lambda fit: fit[0])[1]] if fits else []
 
     def _entries(self, hub: int) -> Array:
         return self.entries[:, (self.entries != hub).all(axis=0)]
@@ -186,11 +187,13 @@ class _Identity:
             joint = np.prod(list(terms), axis=1).T
             if (richer := varying_slopes(products, h, target, joint))[0] < misfit / 10:
                 misfit, series = richer
-        # Keep the entries whose part in the score stands out from what is left.
+        # Keep the entries whose part in the score stands out from what is left. A stray one
+        # would join blocks or hide a hub, unless it only scales what is known to be an effect.
         parts = np.sqrt(np.mean((products * (basis @ series)) ** 2, axis=0))
-        kept = parts > _SIGNIFICANT * np.sqrt(max(misfit, EXACT**1.5) / len(h))
+        errors = np.where((rows == columns) & self.moved[rows], len(h) ** -0.5, 1.0)
+        kept = parts > _SIGNIFICANT * errors * np.sqrt(max(misfit, EXACT**1.5))
         if not kept.any():
-            misfit, kept = 1.0, ~kept
+            misfit, kept = max(misfit, _ACCEPTED), ~kept
         kind = Scaling if (rows == columns)[kept].all() else Mixing
         series = series[:, kept] * self.score[:, hub].std()
         if kind is Mixing and np.abs(series).sum(axis=0).max() * np.ptp(h) > _STEEPEST:

@@ -20,6 +20,7 @@ _ROWS = 8192  # to which the shapes are fitted
 _MOST_KEPT = 2**23  # draws × quantities, up to which a law is evaluated once and for all
 _AT_ONCE = 16  # quantities whose shapes are fitted together, within the cache
 _GAUSSIAN = 1e-8  # the variance of t + z, below which no shape is fitted
+_ROUNDING = 1e-12  # of a probability, from solving the normal equations of a law
 _CLEARLY_BETTER = 0.9  # of that variance, which a shape must not leave
 
 
@@ -120,7 +121,7 @@ class StandardLaw:
         index, y = state.index[some], everywhere.f[some][:, served]
         mismatch = np.nan_to_num(bare.to_index(y) - index, posinf=0, neginf=0).std(0) / index.std(0)
         # A draw shows the mismatch only if it lies between a threshold and that of the index.
-        unseen += np.fmin(mismatch / np.sqrt(draws.size), 1 / draws.size)
+        unseen += _ROUNDING + np.fmin(mismatch / np.sqrt(draws.size), 1 / draws.size)
         noise = np.mean(state.misfit[some] ** 2, axis=0)
         drag = np.abs(state.speed[some] - 1).mean(axis=0)
         found = evolve(bare, noise=noise, mismatch=mismatch, drag=drag, unseen=unseen)

@@ -94,7 +94,7 @@ class TabulatedMarginal(ConditionalLaw):
         found = self._along(self._points.at(evolve(block, chart=self._points.chart)), _folds(block))
         return Given(np.zeros(1), np.ones(1), *found)
 
-    def score_of_coordinate(self, x: Array, score: Array) -> Array:
+    def _score_of_coordinate(self, x: Array, score: Array) -> Array:
         """Return the marginal score of the one coordinate that is served, averaged over the folds."""
         (route,) = self._routes
         assert self._points is not None

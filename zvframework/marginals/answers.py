@@ -86,10 +86,15 @@ def densities(each: Iterator[Empirical], points: Array, means: Means) -> Answer:
     plain, (low, high), atoms = _joined(plains), np.array(ends).T[:, :, None], np.array(discrete)
     kernels = Kernels(points.T, bandwidth=np.array(bandwidths), smoothing_bias=np.array(biases).T)
     found, choice = _by_quantity(means, kernels, points.shape)
-    usable = ((choice != "none") & ~atoms[:, None] & (low <= points) & (points <= high)).ravel()
+    controlled, within = (choice != "none") & ~atoms[:, None], (low <= points) & (points <= high)
+    usable = (controlled & within).ravel()
     found = Jackknife(found.mean.clip(min=0), found.se, found.deviations)
+    # Beyond the draws a kernel only spills over, and the controls only extrapolate.
+    spilled = (controlled.any(axis=1, keepdims=True) & ~within).ravel()
+    nothing = Jackknife(0 * plain.mean, np.hypot(plain.se, plain.mean), plain.deviations)
+    conflicts, found = _conflicts(found, plain, usable), found.replaced(spilled, nothing)
     unsure = atoms[:, None] & (np.arange(points.shape[1]) == 0)
-    return _answer(found, plain, usable, _conflicts(found, plain, usable), choice, unsure, None)
+    return _answer(found, plain, usable | spilled, conflicts, choice, unsure, None)
 
 
 def _by_quantity(

@@ -84,7 +84,7 @@ class MarginalScore(CoordinateMap):
         """Return the coordinate of `x`, and its marginal score from `score`; each is (n, 1)."""
         if self._law is None:
             raise _unadapted(self)
-        return self.points(x), self._law.score_of_coordinate(x, score)[:, None]
+        return self.points(x), self._law._score_of_coordinate(x, score)[:, None]
 
     def points(self, x: Array) -> Array:
         return x[:, [self.coordinate]]
