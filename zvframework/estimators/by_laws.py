@@ -13,7 +13,7 @@ from zvframework.draws.block import Block
 from zvframework.draws.repeats import useful_draws
 from zvframework.errors import InputError
 from zvframework.estimators.estimator import PLAIN, Estimator
-from zvframework.estimators.hierarchical import separating_map
+from zvframework.estimators.separate_groups import DRAWS_PER_HUB_FIELD, SeparateGroups
 from zvframework.functionals.integrands import integrand_of, standard_law
 from zvframework.hierarchy.batch_means import BatchMeans
 from zvframework.hierarchy.structure import free_sample
@@ -34,7 +34,6 @@ _USELESS = 2.0  # the misfit at which the locals' law is worse than none
 # The degree and the most fields of each fit in the hubs. The error comes from the tails that no
 # draw reached, so no degree is always best, and the search averages them.
 _HUB_FITS = ((4, 24), (7, 60), (10, 150), (13, 300))
-_DRAWS_PER_HUB_FIELD = 8
 _LOCAL_FIELDS = 640
 _DRAWS_PER_LOCAL_FIELD = 5
 
@@ -60,7 +59,7 @@ class DefaultLaws:
         """Return fits in the hubs with the locals integrated out; `always`, even with no hubs."""
         if (law := self._locals) is None or not (law.hubs or always):
             return []
-        most, fields = self._most(max_controls, _DRAWS_PER_HUB_FIELD), SteinField(maps=law)
+        most, fields = self._most(max_controls, DRAWS_PER_HUB_FIELD), SteinField(maps=law)
         if not 0 < 2 * len(law.hubs) <= most:
             return [Estimator(PLAIN.operator, PLAIN.trial, law=law)]
         sizes = {degree: max(min(size, most), 2 * len(law.hubs)) for degree, size in _HUB_FITS}
@@ -104,18 +103,27 @@ class DefaultLaws:
         return np.asarray(law.indices.left < _GAUSSIAN)
 
     @cached_property
+    def groups(self) -> SeparateGroups | None:
+        """The groups of locals, if they are independent given the hubs."""
+        return SeparateGroups.find(self._view)
+
+    @cached_property
     def _view(self) -> Block:
         return free_sample(self.sample)
 
     @cached_property
     def _locals(self) -> GaussianLocals | None:
-        if not 1 < len(self._view.names) <= _MOST_LOCALS or not has_enough_draws(self._view):
+        if self.sample.draws.weights is not None or not has_enough_draws(self._view):
+            return None
+        if not 1 < len(self._view.names) <= _MOST_LOCALS:
             return None
         law = GaussianLocals().adapt(self._view)
         return law if law.misfit < _USELESS else None
 
     @cached_property
     def _marginals(self) -> TabulatedMarginal | None:
+        if self.sample.draws.weights is not None:
+            return None
         wanted, hubs = np.ones(len(self.sample.quantities.names), dtype=bool), self._hubs
         if self._locals is not None:
             known, indices = standard_law(self._locals, self.sample), self._locals.indices
@@ -134,4 +142,5 @@ class DefaultLaws:
     def _hubs(self) -> CoordinateMap | None:
         if self._locals is not None and self._locals.hubs:
             return self._locals
-        return separating_map(self._view) if len(self._view.names) > MANY_DIMENSIONS else None
+        groups = self.groups if len(self._view.names) > MANY_DIMENSIONS else None
+        return None if groups is None else groups.marginalization

@@ -11,6 +11,7 @@ from zvframework._utils.arrays import Array, as_count
 from zvframework._utils.cores import LARGE, blas_threads
 from zvframework.diagnostics.context import CheckContext
 from zvframework.draws.block import Block
+from zvframework.draws.quantities import Quantities
 from zvframework.errors import InputError
 from zvframework.estimators.by_laws import DefaultLaws
 from zvframework.estimators.candidates import (
@@ -21,7 +22,6 @@ from zvframework.estimators.candidates import (
     kernel_rungs,
 )
 from zvframework.estimators.estimator import PLAIN, Estimator, plan_of
-from zvframework.estimators.hierarchical import hierarchical_plans
 from zvframework.fitting.fits import AppliedFit, Plan, fit_plans, has_room
 from zvframework.fitting.selection import Candidate, average, shares_of
 from zvframework.functionals.integrands import integrand_of
@@ -29,6 +29,7 @@ from zvframework.functionals.kernel_steps import with_step_increments
 
 _ENOUGH = 1e7  # the gain at which a quantity asks for no more work: 3,000 times the precision
 _CONTROLS_PER_HALVING = 2000  # a fit of this size, a second's work, must promise to halve the loss
+_FEW_HUBS = 3  # with more, fields for separate groups do no better than the second step
 
 
 def search(
@@ -46,33 +47,46 @@ def search(
         contest.enter([plan_of(each, sample) for each in (PLAIN, *as_estimators(candidates))])
         return contest.outcome()
     limit = None if max_controls is None else as_count(max_controls, "max_controls")
-    functional = integrand_of(sample.quantities).functional
-    smooth, curved = functional.smooth, functional.curved
+    smooth = integrand_of(sample.quantities).functional.smooth
     rungs = list(default_rungs(sample, limit, count) if smooth else kernel_rungs(sample, limit))
     contest.offer([PLAIN, *(rung.estimator for rung in rungs if rung.cheap)])
     if (stepped := with_step_increments(sample)) is not None:
-        own = [
-            evolve(p, label=f"steps of the kernel, {p.label}", integrand=stepped)
-            for p in contest.plans
-        ]
-        contest.enter(own)
-    most, (exact, nearly) = affordable_controls(draws, limit, count), np.zeros((2, count), bool)
-    if contest.unfinished.any() and gradient_serves(draws) and draws.weights is None:
-        laws = DefaultLaws.of(sample)
-        contest.offer(laws.of_locals(most, always=np.any(curved)), contest.unfinished, nested=True)
-        if (asking := contest.unfinished & curved).any():
-            contest.offer(laws.of_marginals(), asking)
-        if smooth and contest.unfinished.any():
-            contest.offer(laws.second_step(most), contest.unfinished)
-        exact, nearly = (np.resize(laws.explained(exactly=each), count) for each in (True, False))
-    if smooth and gradient_serves(draws):
-        sets = hierarchical_plans(sample, most, coupled=not nearly.all())
-        while (contest.unfinished & ~exact).any() and (plans := next(sets, None)):
-            contest.enter(contest.with_room(plans), contest.unfinished & ~exact, nested=True)
+        contest.enter([_with_steps(plan, stepped) for plan in contest.plans])
+    exact = nearly = np.zeros(count, dtype=bool)
+    if contest.unfinished.any() and gradient_serves(draws):
+        exact, nearly = _integrate_out(contest, affordable_controls(draws, limit, count))
     for rung in rungs:
         if not rung.cheap:
-            contest.climb(rung, ~exact if rung.below else ~nearly)
+            contest.climb(rung, ~exact if rung.below else ~nearly, nearly)
     return contest.outcome()
+
+
+def _with_steps(plan: Plan, stepped: Quantities) -> Plan:
+    label = "Pg − g for each step" + f", {plan.label}" * bool(plan.controls.size)
+    return evolve(plan, label=label, integrand=stepped)
+
+
+def _integrate_out(contest: _Contest, most: int) -> tuple[Array, Array]:
+    """Enter the candidates that give each quantity a control of its own, and at `most` so many.
+
+    Returns which quantities `GaussianLocals` explains exactly, and which nearly.
+    """
+    sample = contest.sample
+    laws, functional = DefaultLaws.of(sample), integrand_of(sample.quantities).functional
+    first = laws.of_locals(most, always=bool(np.any(functional.curved)))
+    contest.offer(first, contest.unfinished, nested=True)
+    if (asking := contest.unfinished & functional.curved).any():
+        contest.offer(laws.of_marginals(), asking)
+    count = len(sample.quantities.names)
+    exact, nearly = (np.resize(laws.explained(exactly=each), count) for each in (True, False))
+    if functional.smooth and contest.unfinished.any():
+        contest.offer(laws.second_step(most), contest.unfinished)
+    asking = contest.unfinished & ~exact & functional.smooth
+    if asking.any() and (groups := laws.groups) is not None:
+        asking &= ~nearly | (len(groups.hierarchy.hubs) <= _FEW_HUBS)
+        if asking.any():
+            contest.enter(contest.with_room(groups.plans(sample, most)), asking, nested=True)
+    return exact, nearly
 
 
 def as_estimators(candidates: Estimator | Iterable[Estimator]) -> list[Estimator]:
@@ -121,11 +135,14 @@ class _Contest:
             needed = shares_of(self.candidates).any(axis=1)
             self.fits = {i: fit for i, fit in self.fits.items() if needed[i] or not i}
 
-    def climb(self, rung: Rung, asking: Array) -> None:
-        """Enter a rung if it promises to pay for one of the quantities `asking`."""
+    def climb(self, rung: Rung, asking: Array, well_served: Array) -> None:
+        """Enter a rung if it promises to pay for one of the quantities `asking`.
+
+        For those that are `well_served`, it must promise to halve the loss once more.
+        """
         asking = asking & self.unfinished
         if rung.below and asking.any():
-            asking &= self._promised(rung) > rung.size / _CONTROLS_PER_HALVING
+            asking &= self._promised(rung) > rung.size / _CONTROLS_PER_HALVING + well_served
         if asking.any():
             self.offer([rung.estimator], asking)
 

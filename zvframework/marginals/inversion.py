@@ -8,6 +8,8 @@ from scipy import special
 
 from zvframework._utils.arrays import Array
 from zvframework.fitting.jackknife import Jackknife
+from zvframework.laws.indices import links_for
+from zvframework.laws.links import Link
 from zvframework.marginals.plain import Empirical
 from zvframework.rules.groups import jackknife_error
 
@@ -77,34 +79,44 @@ class Pilot:
     def inverted(self, shares: Jackknife) -> Jackknife:
         """Return the quantiles, given better estimates of F at the `thresholds`; NaN if that fails.
 
-        The quantile function is taken as a parabola in the normal score Φ⁻¹(F). Where it bends too
-        much for that, the estimates only correct the level at which the sample quantile is read.
+        The quantile function is taken as a parabola in the normal score Φ⁻¹(F), under the usual
+        link that bends it least. Where it bends too much for that, the estimates only correct the
+        level at which the sample quantile is read.
         """
-        levels, (left, middle, right) = (
+        best = Jackknife(self.plain.mean, np.full(len(self.few), np.inf), self.plain.deviations)
+        for link in links_for(self.ends):
+            other = self._by_parabola(shares, link)
+            best = best.replaced(other.se < best.se, other)
+        found, se, deviations = best.mean.copy(), best.se.copy(), best.deviations.copy()
+        for k in np.flatnonzero(np.isinf(se) & self.smooth):
+            found[k], se[k], deviations[:, k] = self._by_rank(k, shares)
+        inside = (self.ends[0] < found) & (found < self.ends[1])
+        return Jackknife(np.where(inside & self.smooth, found, np.nan), se, deviations)
+
+    def _by_parabola(self, shares: Jackknife, link: Link) -> Jackknife:
+        """Interpolate on the scale of a `link`. The error is infinite where that is unsound."""
+        levels, scores = (
             self.levels[:, len(_LADDER) // 2],
-            self.values.T[_THRESHOLDS],
+            special.ndtri(shares.mean).reshape(-1, 3).T,
         )
-        scores = special.ndtri(shares.mean).reshape(-1, 3).T
-        a, b, c = scores - special.ndtri(levels)
+        (a, b, c), (left, middle, right) = (
+            scores - special.ndtri(levels),
+            link.to_index(self.values.T[_THRESHOLDS]),
+        )
         first, second = (middle - left) / (b - a), (right - middle) / (c - b)
         bend = (second - first) / (c - a)
         found, slope = middle - b * first + a * b * bend, first - (a + b) * bend
+        ratio, slope = np.abs(bend / slope), slope * link.slope(found)
         lagrange = [b * c / (a - b) / (a - c), a * c / (b - a) / (b - c), a * b / (c - a) / (c - b)]
         effects = lagrange * (slope * np.sqrt(2 * np.pi) * np.exp(scores**2 / 2))
         by_threshold = shares.deviations.reshape(-1, len(levels), 3)
         deviations = np.nan_to_num(-np.einsum("gkj,jk->gk", by_threshold, effects))
         own = np.abs(effects * shares.se.reshape(-1, 3).T).sum(0) / np.abs(lagrange).sum(0)
         # The next term of the interpolation is not seen, and is guessed from the last.
-        ratio = np.abs(bend / slope)
-        neglected = np.abs(a * b * c * slope) * (
-            ratio**2 + _THIRD_ORDER * np.minimum(ratio / _STRAIGHT, 1)
-        )
-        se = np.hypot(np.maximum(jackknife_error(deviations), own), neglected)
+        third = ratio**2 + _THIRD_ORDER * np.minimum(ratio / _STRAIGHT, 1)
+        se = np.hypot(np.maximum(jackknife_error(deviations), own), a * b * c * slope * third)
         sound = (a < b) & (b < c) & (ratio * (c - a) < 1) & (np.abs(b) < _LADDER[-1] * (c - a) / 2)
-        for k in np.flatnonzero(~sound & self.smooth):
-            found[k], se[k], deviations[:, k] = self._by_rank(k, shares)
-        inside = (self.ends[0] < found) & (found < self.ends[1])
-        return Jackknife(np.where(inside & self.smooth, found, np.nan), se, deviations)
+        return Jackknife(link.to_values(found), np.where(sound, se, np.inf), deviations)
 
     def _by_rank(self, k: int, shares: Jackknife) -> tuple[float, float, Array]:
         level, three = self.levels[k, len(_LADDER) // 2], np.arange(3 * k, 3 * k + 3)

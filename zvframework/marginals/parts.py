@@ -14,7 +14,7 @@ from zvframework.coordinates.base import CoordinateMap
 from zvframework.draws.block import Block
 from zvframework.draws.quantities import Quantities
 from zvframework.errors import InputError
-from zvframework.estimators.hierarchical import separating_map
+from zvframework.estimators.separate_groups import SeparateGroups
 from zvframework.functionals.steps import mills_ratios
 from zvframework.laws.normal_scores import NormalScores
 from zvframework.laws.standard import rows_to_fit
@@ -69,8 +69,8 @@ class MarginalScore(CoordinateMap):
         def coordinate(x: Array) -> Array:
             return np.asarray(sample.chart.points(x)[:, self.coordinate])
 
-        hubs = separating_map(sample) if len(sample.names) > MANY_DIMENSIONS else None
-        law = TabulatedMarginal(hubs).adapt(
+        groups = SeparateGroups.find(sample) if len(sample.names) > MANY_DIMENSIONS else None
+        law = TabulatedMarginal(groups and groups.marginalization).adapt(
             evolve(sample, quantities=Quantities((coordinate,), {}))
         )
         if law.links(1)[0] is None:
