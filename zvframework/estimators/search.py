@@ -28,7 +28,8 @@ from zvframework.functionals.integrands import integrand_of
 from zvframework.functionals.kernel_steps import with_step_increments
 
 _ENOUGH = 1e7  # the gain at which a quantity asks for no more work: 3,000 times the precision
-_CONTROLS_PER_HALVING = 2000  # a fit of this size, a second's work, must promise to halve the loss
+_CONTROLS_PER_HALVING = 4000  # a fit of this size, seconds of work, must promise to halve the loss
+_WELL_SERVED = 30.0  # the gain from which a law is trusted to stand in for large polynomials
 _FEW_HUBS = 3  # with more, fields for separate groups do no better than the second step
 
 
@@ -73,14 +74,16 @@ def _integrate_out(contest: _Contest, most: int) -> tuple[Array, Array]:
     """
     sample = contest.sample
     laws, functional = DefaultLaws.of(sample), integrand_of(sample.quantities).functional
-    first = laws.of_locals(most, always=bool(np.any(functional.curved)))
+    before, first = contest.least_loss, laws.of_locals(most, always=bool(np.any(functional.curved)))
     contest.offer(first, contest.unfinished, nested=True)
     if (asking := contest.unfinished & functional.curved).any():
         contest.offer(laws.of_marginals(), asking)
-    count = len(sample.quantities.names)
-    exact, nearly = (np.resize(laws.explained(exactly=each), count) for each in (True, False))
     if functional.smooth and contest.unfinished.any():
         contest.offer(laws.second_step(most), contest.unfinished)
+    won = contest.least_loss < np.minimum(before, contest.candidates[0].loss / _WELL_SERVED)
+    exact, nearly = (
+        np.resize(laws.explained(exactly=each), len(won)) & won for each in (True, False)
+    )
     asking = contest.unfinished & ~exact & functional.smooth
     if asking.any() and (groups := laws.groups) is not None:
         asking &= ~nearly | (len(groups.hierarchy.hubs) <= _FEW_HUBS)
@@ -150,10 +153,11 @@ class _Contest:
     def unfinished(self) -> Array:
         """Which quantities would still profit from a better fit, shape (m,)."""
         plain = self.candidates[0]
-        return (_ENOUGH * self._least_loss > plain.loss) & plain.held_out.any(axis=0)
+        return (_ENOUGH * self.least_loss > plain.loss) & plain.held_out.any(axis=0)
 
     @property
-    def _least_loss(self) -> Array:
+    def least_loss(self) -> Array:
+        """That of the best candidate for each quantity, shape (m,)."""
         return np.array([candidate.loss for candidate in self.candidates]).min(axis=0)
 
     def _promised(self, rung: Rung) -> Array:
@@ -165,10 +169,10 @@ class _Contest:
         losses = {p.label: c.loss for p, c in zip(self.plans, self.candidates, strict=True)}
         labels = [estimator.label for estimator in (PLAIN, *rung.below)]
         if labels[-1] not in losses:
-            return np.zeros(len(self._least_loss))
+            return np.zeros(len(self.least_loss))
         logs = np.log2([losses[label] for label in labels if label in losses][-3:])
         logs[np.isinf(logs)] = np.nan
-        return np.asarray(np.log2(self._least_loss) - logs[-1] - np.diff(logs, axis=0).mean(axis=0))
+        return np.asarray(np.log2(self.least_loss) - logs[-1] - np.diff(logs, axis=0).mean(axis=0))
 
     def outcome(self) -> CheckContext:
         """Average the candidates that are close to the best."""

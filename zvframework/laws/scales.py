@@ -23,7 +23,7 @@ from zvframework.laws.slopes import DEGREE, EXACT, functions_of, varying_slopes
 # Shares of the variance of a hub's score that a fit leaves.
 _SUSPECT = 0.5  # with constant slopes, below which a coordinate is looked at closely
 _NEARLY = 0.2  # below which the entries off the diagonal are searched
-_ACCEPTED = 1e-2  # of what linear terms leave; a noise scale or an intercept leaves over 0.1
+_ACCEPTED = 1e-3  # of what linear terms leave; a noise scale or an intercept leaves over 0.1
 _CERTAIN = 1e-6  # at which several hubs are accepted at once
 
 _MOST_SUSPECTS = 12
