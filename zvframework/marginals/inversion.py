@@ -20,6 +20,7 @@ _BRACKET = 1.5  # plain errors, from the sample quantile to each of the threshol
 _LADDER = np.linspace(-3, 3, 49)  # brackets, at which the sample quantiles are kept
 _THRESHOLDS = np.flatnonzero(np.isin(_LADDER, (-1, 0, 1)))
 _THIRD_ORDER = 0.05  # of a quantile function in the normal score; Student's t on 5 has 0.05
+_BY_RANK = 10.0  # the most by which counting the draws near a threshold can divide the error
 _STRAIGHT = 1e-4  # a second order so small that the third is smaller too
 
 
@@ -88,8 +89,9 @@ class Pilot:
             other = self._by_parabola(shares, link)
             best = best.replaced(other.se < best.se, other)
         found, se, deviations = best.mean.copy(), best.se.copy(), best.deviations.copy()
-        for k in np.flatnonzero(np.isinf(se) & self.smooth):
-            found[k], se[k], deviations[:, k] = self._by_rank(k, shares)
+        for k in np.flatnonzero((se > self.plain.se / _BY_RANK) & self.smooth):
+            if (ranked := self._by_rank(k, shares))[1] < se[k]:
+                found[k], se[k], deviations[:, k] = ranked
         inside = (self.ends[0] < found) & (found < self.ends[1])
         return Jackknife(np.where(inside & self.smooth, found, np.nan), se, deviations)
 
@@ -115,7 +117,7 @@ class Pilot:
         # The next term of the interpolation is not seen, and is guessed from the last.
         third = ratio**2 + _THIRD_ORDER * np.minimum(ratio / _STRAIGHT, 1)
         se = np.hypot(np.maximum(jackknife_error(deviations), own), a * b * c * slope * third)
-        sound = (a < b) & (b < c) & (ratio * (c - a) < 1) & (np.abs(b) < _LADDER[-1] * (c - a) / 2)
+        sound = (a < b) & (b < c) & (ratio * np.maximum(c - a, np.abs(b)) < 1)
         return Jackknife(link.to_values(found), np.where(sound, se, np.inf), deviations)
 
     def _by_rank(self, k: int, shares: Jackknife) -> tuple[float, float, Array]:
