@@ -28,6 +28,7 @@ from zvframework.operators.stein_field import SteinField
 _MOST_LOCALS = 250  # their covariance then takes about a millisecond for each draw
 _GAUSSIAN = 1e-4  # a misfit, or a share of a quantity's variance, that no other method improves on
 _FEW_DIMENSIONS = 7  # up to which polynomials in all coordinates reach a high degree
+_WIDE = 10  # draws for each coordinate, below which no polynomial beyond degree 1 can be fitted
 _NEARLY = 0.1  # a misfit below which the second step beats large polynomials in the coordinates
 _USELESS = 2.0  # the misfit at which the locals' law is worse than none
 
@@ -92,6 +93,12 @@ class DefaultLaws:
         law = self._marginals
         return [] if law is None else [Estimator(PLAIN.operator, PLAIN.trial, law=law)]
 
+    @property
+    def is_wide(self) -> bool:
+        """Whether the draws are so few for their dimension that means need marginal scores too."""
+        dim = len(self._view.names)
+        return MANY_DIMENSIONS < dim <= _MOST_LOCALS and self.sample.draws.size < _WIDE * dim
+
     def explained(self, *, exactly: bool) -> Array:
         """Return which quantities the hubs and linear indices of the locals explain, shape (m,).
 
@@ -128,7 +135,8 @@ class DefaultLaws:
         if self._locals is not None:
             known, indices = standard_law(self._locals, self.sample), self._locals.indices
             # Fields in all coordinates can do better only for a quantity that is linear in them.
-            beyond_reach = indices.scaled | (len(self._view.names) > MANY_DIMENSIONS)
+            many = len(self._view.names) > MANY_DIMENSIONS
+            beyond_reach = indices.scaled | (many and not self.is_wide)
             exact = known.mismatch**2 < _GAUSSIAN
             quiet = known.noise < np.where(beyond_reach, _NEARLY, _GAUSSIAN**1.5)
             wanted[known.served] = ~(exact & quiet)

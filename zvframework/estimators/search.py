@@ -76,7 +76,7 @@ def _integrate_out(contest: _Contest, most: int) -> tuple[Array, Array]:
     laws, functional = DefaultLaws.of(sample), integrand_of(sample.quantities).functional
     before, first = contest.least_loss, laws.of_locals(most, always=bool(np.any(functional.curved)))
     contest.offer(first, contest.unfinished, nested=True)
-    if (asking := contest.unfinished & functional.curved).any():
+    if (asking := contest.unfinished & (functional.curved | laws.is_wide)).any():
         contest.offer(laws.of_marginals(), asking)
     if functional.smooth and contest.unfinished.any():
         contest.offer(laws.second_step(most), contest.unfinished)

@@ -25,8 +25,10 @@ FEWEST_DRAWS = 100
 """Different points, without which neither a law nor its errors can be trusted."""
 
 _DRAWS_PER_COORDINATE = 3  # the fewest; three folds then hold two for each
-_SEARCHED = (1024, 8)  # the draws from which the structure is found: so many, or so many for each
-_FITTED = (4096, 12)  # likewise for the coefficients
+_AMPLE = 20  # draws for each coordinate, which determine a model with several weights
+_SEARCHED = 1024  # draws from which the structure is found, unless the coordinates are many
+_FITTED = 4096  # likewise for the coefficients
+_JITTER = 0.5  # conditional standard deviations, between a draw and a fresh point
 _BLOCK_VALUES = 2**17  # of the covariances that are held at once, so that they stay in the cache
 _MOST_KEPT = 2**23  # values that a `Memory` holds
 
@@ -87,18 +89,19 @@ class Model:
                 f"GaussianLocals needs {FEWEST_DRAWS} different draws, and "
                 f"{_DRAWS_PER_COORDINATE} for each of the {dim:,} coordinates. Take more draws."
             )
-        few, many = (rows_to_fit(view, max(n, each * dim)) for n, each in (_SEARCHED, _FITTED))
+        folds, rows = Folds.over(view, FOLDS), rows_to_fit(view, max(_FITTED, _AMPLE * dim))
+        x, score, labels = _with_fresh_points(rows, folds.fold_of(rows.x))
         # With the extremes of every coordinate, no function of a hub needs to be extrapolated.
-        extremes = many.index[[many.x.argmin(axis=0), many.x.argmax(axis=0)]]
-        few = view.at(np.union1d(few.index, extremes))
-        structure, folds = Structure.find(few.x, few.gradient), Folds.over(view, FOLDS)
-        fits = LinearScore.cross_fit(structure, many.x, many.gradient, folds.fold_of(many.x), FOLDS)
-        scores = _memory(folds, len(structure.hubs))
-        model = cls(
-            view.chart, structure, folds, fits, few.x[:, structure.hubs].std(0), scores, 0.0
-        )
-        some = slice(None, None, len(few) // FEWEST_DRAWS)
-        misfits = [law.misfit for _, _, law in model.conditionals(few.x[some], few.gradient[some])]
+        evenly = np.linspace(0, len(x) - 1, max(_SEARCHED, 2 * _AMPLE * dim // 3)).astype(int)
+        few = np.union1d(evenly, [x.argmin(axis=0), x.argmax(axis=0)])
+        structure = Structure.find(x[few], score[few])
+        fits = LinearScore.cross_fit(structure, x, score, labels, FOLDS)
+        spread, scores = rows.x[:, structure.hubs].std(axis=0), _memory(folds, len(structure.hubs))
+        model = cls(view.chart, structure, folds, fits, spread, scores, 0.0)
+        some = slice(None, None, len(rows) // FEWEST_DRAWS)
+        misfits = [
+            law.misfit for _, _, law in model.conditionals(rows.x[some], rows.gradient[some])
+        ]
         return evolve(model, misfit=float(np.concatenate(misfits).mean()))
 
     def conditionals(self, x: Array, score: Array) -> Iterator[tuple[int, Array, Conditional]]:
@@ -138,11 +141,32 @@ class Model:
     @np.errstate(all="ignore")
     def indices(self, sample: Block) -> LinearIndices:
         """Recognise the quantities of a `sample`."""
-        most = max(_SEARCHED[0], _FITTED[1] * len(self.structure.locals))
+        most = max(_SEARCHED, _AMPLE * len(self.structure.locals))
         rows = rows_to_fit(evolve(sample, chart=self.chart), most)
         x, xi = rows.x, rows.x[:, self.structure.locals]
         effects = self.structure.effects_map.at(x)[0](xi)
         return LinearIndices.fit(rows.f, self.of_hubs(x), xi, effects, self.folds.fold_of(x))
+
+
+def _with_fresh_points(rows: Block, folds: Array) -> tuple[Array, Array, Array]:
+    """Return the points, scores and `folds` of some `rows`, and more if they are few.
+
+    The model holds point by point, so any points will do for fitting it. If the draws carry a
+    target with a gradient, each gets neighbours, which belong to its fold.
+    """
+    target, (n, dim) = rows.draws.target, rows.x.shape
+    copies = int(np.ceil(_AMPLE * dim / useful_draws(rows))) - 1
+    if not copies or target is None or not target.has_gradient or rows.chart.free is not None:
+        return rows.x, rows.gradient, folds
+    noise = np.random.default_rng(0).standard_normal((copies, n, dim)) / rows.gradient.std(axis=0)
+    fresh = (rows.x + _JITTER * noise).reshape(-1, dim)
+    try:
+        scores = rows.moved_target.gradient(fresh)
+    except InputError:  # a map that cannot move the target, or a point outside its support
+        return rows.x, rows.gradient, folds
+    x, score = np.vstack([rows.x, fresh]), np.vstack([rows.gradient, scores])
+    finite = np.isfinite(score).all(axis=1)
+    return x[finite], score[finite], np.tile(folds, copies + 1)[finite]
 
 
 def _memory(folds: Folds, width: int) -> Memory:
