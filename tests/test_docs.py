@@ -31,6 +31,7 @@ KNOWN = {
     "own_operator": [1.25],
     "own_target": [0, 0.5],
     "own_trial": [np.exp(-0.5)],
+    "trained_network": [0.5],
     "bivariate_gaussian": [0, 0],
     "treasury_bills": [0.42891],  # by summing over all models, as the example prints
 }

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from attrs import evolve, field, frozen
 
-from zvframework._utils.arrays import Array, as_count
+from zvframework._utils.arrays import Array, as_count, indexed_names
 from zvframework._utils.options import with_state
 from zvframework.coordinates.base import CoordinateMap
 from zvframework.draws.block import Block, detached
 from zvframework.draws.quantities import Quantities
 from zvframework.errors import InputError
+from zvframework.estimators.estimator import Estimator, plan_of
+from zvframework.fitting.fits import fit_plans, has_room
 from zvframework.hierarchy.folds import Folds, fold_of_rows
 from zvframework.laws.base import ConditionalLaw, Given
 from zvframework.laws.links import Link
 from zvframework.laws.standard import given_by, rows_to_fit
 from zvframework.operators.base import Controls, Operator
 from zvframework.operators.stack import Stack
+from zvframework.rules.penalized import Ridge
 from zvframework.trials.base import TrialFunction
 
 _MOST_ROWS = 2**15  # that are copied for the parts to learn from
@@ -35,7 +38,8 @@ class CrossFitted:
     for each, with a sample of the other folds. That sample has the quantities in ``sample.f``, so
     the part may be trained to minimise their variance. It returns an object of the part's kind.
 
-    The functions of a family differ between the folds, so each fold gets coefficients of its own.
+    A family's coefficients are learned without the fold as well. That leaves one control for each
+    quantity, which the estimator's rule then fits as usual.
 
     Parameters
     ----------
@@ -109,37 +113,56 @@ class _Family(CrossFitted, TrialFunction):
         return _ByFold(operator)
 
 
+@frozen(init=False, eq=False, repr=False)
 class _ByFold(Stack):
-    """The controls of each fold's family, which are zero outside that fold."""
+    """One control for each quantity: in each fold, the best combination of that fold's family."""
+
+    _combinations: Sequence[Array] = field(default=(), init=False)
 
     def adapt(self, trial: Any, sample: Block) -> tuple[Operator, TrialFunction]:
         operator = self.members[0][0] if len(self.members) == 1 else Stack(*self.members)
-        parts = tuple(Controls.of(operator, trial.part, each) for each in trial._lessons(sample))
-        return with_state(self, _parts=parts), trial
+        unit, fits = np.ptp(sample.f, axis=0), []
+        for lesson in trial._lessons(sample):
+            plan = plan_of(Estimator(operator, trial.part), lesson)
+            if not has_room(plan, lesson.quantities, lesson):
+                plan = plan_of(Estimator(operator, trial.part, Ridge()), lesson)
+            fits += fit_plans([plan], lesson.quantities, lesson)
+        parts = tuple(fit.groups.controls for fit in fits)
+        thetas = [fit.coefficients / np.where(unit > 0, unit, 1.0) for fit in fits]
+        # More quantities than functions need only as many controls as there are functions.
+        axes = np.linalg.svd(parts[0].evaluate(parts[0].sample) @ thetas[0], full_matrices=False)[2]
+        combinations = [theta @ axes[: parts[0].size].T for theta in thetas]
+        return with_state(self, _parts=parts, _combinations=combinations), trial
+
+    def apply(self, trial: Any, block: Block) -> Array:
+        return self._by_fold(trial, block, lambda part: part.evaluate(block))
+
+    def instruments(self, trial: Any, block: Block, controls: Array) -> Array | None:
+        def own(part: Controls) -> Any:
+            return part.operator.instruments(part.trial, block, part.evaluate(block))
+
+        return self._by_fold(trial, block, own) if self.parts[0].has_own_instruments else None
+
+    def count(self, trial: TrialFunction, sample: Block) -> int:
+        return int(self._combinations[0].shape[1])
+
+    def labels(self, trial: TrialFunction, sample: Block) -> Sequence[str]:
+        return indexed_names("learned control", (self.count(trial, sample),))
+
+    def raw_coefficients(self, trial: TrialFunction, sample: Block, coefficients: Array) -> Array:
+        return coefficients
 
     def member_controls(self) -> Sequence[Controls]:
         return ()
 
-    def apply(self, trial: Any, block: Block) -> Array:
-        return self._masked(trial, block, [part.evaluate(block) for part in self.parts])
-
-    def instruments(self, trial: Any, block: Block, controls: Array) -> Array | None:
-        found = super().instruments(trial, block, controls)
-        return (
-            None
-            if found is None
-            else self._masked(trial, block, [w.T for w in self._split(found.T)])
-        )
-
-    def trial_values(self, trial: Any, block: Block) -> Array:
-        return self._masked(trial, block, [part.trial_values(block) for part in self.parts])
-
     def function_of_control(self, trial: TrialFunction, sample: Block) -> None:
         return None
 
-    def _masked(self, trial: CrossFitted, block: Block, by_fold: Sequence[Array]) -> Array:
-        folds = trial._fold_of(block)[:, None]
-        return np.hstack([np.where(folds == k, values, 0.0) for k, values in enumerate(by_fold)])
+    def _by_fold(self, trial: Any, block: Block, columns: Callable[[Controls], Array]) -> Array:
+        folds, found = trial._fold_of(block), np.empty((len(block), self.count(trial, block)))
+        for k in np.unique(folds):
+            found[folds == k] = columns(self.parts[k])[folds == k] @ self._combinations[k]
+        return found
 
 
 class _Map(CrossFitted, CoordinateMap):

@@ -15,7 +15,8 @@ from zvframework.functionals.moments import Powers
 from zvframework.functionals.steps import Steps
 from zvframework.laws.standard import StandardLaw, State
 
-_FEWEST = 20  # draws of the sample on each side; an unrelated variable then never separates them
+_FEWEST = 3  # draws of the sample on each side, which an unrelated variable seldom separates
+_NEAR = 20  # draws of the sample around a threshold, whose spread gives the density there
 _BY_CHANCE = 0.05  # the most often that a number which counts as round lies in a gap by chance
 
 
@@ -84,7 +85,7 @@ class _Replaced(Derived):
             high = np.minimum(high, np.where(occurs == 1, np.inf, values).min(axis=0))
         middle = np.where(low < high, (low + high) / 2, np.nan)
         distances = np.sort(np.abs(self.evaluate(sample)[:, self.events] - middle), axis=0)
-        density = _FEWEST / len(sample) / distances[2 * _FEWEST - 1]
+        density = _NEAR / len(sample) / (2 * distances[min(_NEAR, len(sample)) - 1])
         unit = 10 ** np.ceil(np.log10(np.abs(high - low).clip(min=1e-300) / _BY_CHANCE))
         rounded = np.round(middle / unit) * unit
         likely = (low < rounded) & (rounded < high)

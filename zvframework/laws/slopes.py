@@ -44,19 +44,18 @@ def varying_slopes(
     def has_room(rank: int) -> bool:
         return len(y) > 1.5 * (rank * (x.shape[1] + DEGREE) + problem.free.shape[1])
 
-    # Most coordinates are no such hub, and slopes that may be lines are enough to show it.
-    if best.misfit < EXACT or not has_room(2):
-        return best.misfit, best.series
-    if (lines := problem.fit(np.eye(DEGREE + 1, 2), 0.0)).misfit > best.misfit / 2:
-        return best.misfit, best.series
-    fit = best
+    fit, constant = best, best.misfit
     for rank in range(1, highest + 1):
         if best.misfit < EXACT or not has_room(rank):
             break
-        if rank > 2:
+        if rank == 2:
+            fit = problem.fit(np.eye(DEGREE + 1, 2), 0.0)
+            if fit.misfit > constant / 2:  # most coordinates are no such hub, and this shows it
+                break
+        elif rank > 2:
             more = np.linalg.qr(np.hstack([fit.shapes, np.eye(DEGREE + 1, 1, 1 - rank)]))[0]
             fit = problem.fit(more, fit.misfit)
-        fit = problem.refined(lines if rank == 2 else fit)
+        fit = problem.refined(fit)
         if fit.misfit < best.misfit / 4:
             best = fit
         elif rank > 1:
