@@ -80,16 +80,14 @@ def _integrate_out(contest: _Contest, most: int) -> tuple[Array, Array]:
         contest.offer(laws.of_marginals(), asking)
     if functional.smooth and contest.unfinished.any():
         contest.offer(laws.second_step(most), contest.unfinished)
+    exact, nearly = (np.resize(laws.explained(exactly=each), len(before)) for each in (True, False))
     won = contest.least_loss < np.minimum(before, contest.candidates[0].loss / _WELL_SERVED)
-    exact, nearly = (
-        np.resize(laws.explained(exactly=each), len(won)) & won for each in (True, False)
-    )
-    asking = contest.unfinished & ~exact & functional.smooth
+    asking = contest.unfinished & ~(exact & won) & functional.smooth
     if asking.any() and (groups := laws.groups) is not None:
         asking &= ~nearly | (len(groups.hierarchy.hubs) <= _FEW_HUBS)
         if asking.any():
             contest.enter(contest.with_room(groups.plans(sample, most)), asking, nested=True)
-    return exact, nearly
+    return exact & won, nearly & won
 
 
 def as_estimators(candidates: Estimator | Iterable[Estimator]) -> list[Estimator]:
@@ -141,11 +139,11 @@ class _Contest:
     def climb(self, rung: Rung, asking: Array, well_served: Array) -> None:
         """Enter a rung if it promises to pay for one of the quantities `asking`.
 
-        For those that are `well_served`, it must promise to halve the loss once more.
+        For those that are `well_served`, it must promise to halve the loss twice more.
         """
         asking = asking & self.unfinished
         if rung.below and asking.any():
-            asking &= self._promised(rung) > rung.size / _CONTROLS_PER_HALVING + well_served
+            asking &= self._promised(rung) > rung.size / _CONTROLS_PER_HALVING + 2 * well_served
         if asking.any():
             self.offer([rung.estimator], asking)
 

@@ -53,7 +53,7 @@ def find_exponents(x: Array, effects: Array, force: Array, rows: Array, hubs: Ar
     while len(fit.exponents) + 1 <= room and fit.rows.sum() > 1:
         tried = [problem.extended(fit, hub) for hub in problem.suspects(fit)]
         best = max(tried, key=fit.gain_from, default=fit)
-        if fit.gain_from(best) < 1:
+        if fit.gain_from(best) <= 0 or fit.gain_from(best := problem.refined(best)) < 1:
             break
         fit = best
     return fit.exponents
@@ -115,12 +115,15 @@ class _Problem:
         return [int(j) for j in np.argsort(-total)[:_TRIED] if total[j] > 0]
 
     def extended(self, fit: _Fit, hub: int) -> _Fit:
-        """Add a weight in a `hub`, and fit all exponents by the Gauss–Newton method."""
+        """Return the fit with a further weight in a `hub`."""
         own = np.arange(len(fit.rows)) == hub
         # The new exponent starts away from those of the other weights.
         start = own * (min(fit.exponents[:, hub].min(), 0.0) - 0.3)
-        before, fit = fit, self.fit(np.vstack([fit.exponents, start]), fit.rows & ~own)
-        for _ in range(_MOST_STEPS * (before.gain_from(fit) > 0)):
+        return self.fit(np.vstack([fit.exponents, start]), fit.rows & ~own)
+
+    def refined(self, fit: _Fit) -> _Fit:
+        """Fit all exponents by the Gauss–Newton method."""
+        for _ in range(_MOST_STEPS):
             step, size = self._step(fit), np.log(fit.misfits).sum()
             for length in np.array([1.0, 0.3]) / max(np.abs(step).max(), 1.0):
                 moved = self.fit(fit.exponents + length * step, fit.rows)
