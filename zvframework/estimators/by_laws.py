@@ -64,7 +64,7 @@ class DefaultLaws:
         if not 0 < 2 * len(law.hubs) <= most:
             return [Estimator(PLAIN.operator, PLAIN.trial, law=law)]
         sizes = {degree: max(min(size, most), 2 * len(law.hubs)) for degree, size in _HUB_FITS}
-        trials = [LogisticFields(degree, size) for degree, size in sizes.items()]
+        trials = [LogisticFields(degree, size, law) for degree, size in sizes.items()]
         if law.misfit < _GAUSSIAN:
             return [Estimator(fields, trial, law=law) for trial in trials]
         # The hubs' score is noisy then, which limits the gain before the degree does.
@@ -75,9 +75,8 @@ class DefaultLaws:
         law, most = self._locals, self._most(max_controls, _DRAWS_PER_LOCAL_FIELD)
         if law is None or not law.hubs or law.misfit < _GAUSSIAN:
             return []
-        hubs = LogisticFields(
-            _HUB_FITS[1][0], max(min(_HUB_FITS[1][1], most // 4), 2 * len(law.hubs))
-        )
+        degree, size = _HUB_FITS[1]
+        hubs = LogisticFields(degree, max(min(size, most // 4), 2 * len(law.hubs)), law)
         if (size := min(most - hubs.size, _LOCAL_FIELDS)) < len(self._view.names):
             return []
         if size not in self._local_fields:
@@ -98,6 +97,11 @@ class DefaultLaws:
         """Whether the draws are so few for their dimension that means need marginal scores too."""
         dim = len(self._view.names)
         return MANY_DIMENSIONS < dim <= _MOST_LOCALS and self.sample.draws.size < _WIDE * dim
+
+    @property
+    def is_centred(self) -> bool:
+        """Whether no hub is known to scale non-centred effects."""
+        return self._locals is None or not self._locals.model.structure.effects_map.factors
 
     def explained(self, *, exactly: bool) -> Array:
         """Return which quantities the hubs and linear indices of the locals explain, shape (m,).

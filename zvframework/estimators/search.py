@@ -23,14 +23,18 @@ from zvframework.estimators.candidates import (
 )
 from zvframework.estimators.estimator import PLAIN, Estimator, plan_of
 from zvframework.fitting.fits import AppliedFit, Plan, fit_plans, has_room
+from zvframework.fitting.jackknife import plain_estimate
 from zvframework.fitting.selection import Candidate, average, shares_of
 from zvframework.functionals.integrands import integrand_of
 from zvframework.functionals.kernel_steps import with_step_increments
 
 _ENOUGH = 1e7  # the gain at which a quantity asks for no more work: 3,000 times the precision
 _CONTROLS_PER_HALVING = 4000  # a fit of this size, seconds of work, must promise to halve the loss
+# With Gaussian locals, all that is left comes from the tails of the hubs, which few draws reach.
+# Measured: intervals that claimed a gain of 1e8 there covered 80%.
+_MOST_CLAIMED = 1e6
 _WELL_SERVED = 30.0  # the gain from which a law is trusted to stand in for large polynomials
-_FEW_HUBS = 3  # with more, fields for separate groups do no better than the second step
+_FEW_HUBS = 3  # with more, fields for non-centred groups do no better than the second step
 
 
 def search(
@@ -59,7 +63,9 @@ def search(
     for rung in rungs:
         if not rung.cheap:
             contest.climb(rung, ~exact if rung.below else ~nearly, nearly)
-    return contest.outcome()
+    found = contest.outcome()
+    least = exact * plain_estimate(found.groups).se / np.sqrt(_MOST_CLAIMED)
+    return evolve(found, estimate=found.estimate.with_se(np.maximum(found.estimate.se, least)))
 
 
 def _with_steps(plan: Plan, stepped: Quantities) -> Plan:
@@ -84,7 +90,7 @@ def _integrate_out(contest: _Contest, most: int) -> tuple[Array, Array]:
     won = contest.least_loss < np.minimum(before, contest.candidates[0].loss / _WELL_SERVED)
     asking = contest.unfinished & ~(exact & won) & functional.smooth
     if asking.any() and (groups := laws.groups) is not None:
-        asking &= ~nearly | (len(groups.hierarchy.hubs) <= _FEW_HUBS)
+        asking &= ~nearly | (len(groups.hierarchy.hubs) <= _FEW_HUBS) | laws.is_centred
         if asking.any():
             contest.enter(contest.with_room(groups.plans(sample, most)), asking, nested=True)
     return exact & won, nearly & won

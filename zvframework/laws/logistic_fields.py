@@ -16,12 +16,14 @@ from zvframework.draws.block import Block
 from zvframework.errors import InputError
 from zvframework.hierarchy.basis import cheapest_monomials
 from zvframework.hierarchy.fields import VectorFields, monomial_label
+from zvframework.laws.gaussian_locals import GaussianLocals
 from zvframework.laws.regression import regress, standardised
 
 # The rate κ times the hub's standard deviation is a multiple of how far its score is from linear.
 # Measured on mixed, additive and Gaussian-process models; half or twice as much loses up to 10×.
 _RATE_PER_BEND = 2.5
 _RATES = (0.15, 1.1)  # from nearly polynomial to what suits a scale that may be near zero
+_FARTHEST = 1.5  # logits from the median to the centre; beyond it the draws see only one tail
 _REDUNDANT = 2.0  # degrees, added for a field that a triangular flow could do without
 
 
@@ -41,10 +43,15 @@ class LogisticFields(VectorFields):
         The highest degree, which only the coordinate that is furthest from Gaussian reaches.
     size : int
         The most fields. Those of low degree come first.
+    law : GaussianLocals, optional
+        The adapted map whose hubs these coordinates are. It tells the rate κ and the centre of
+        each shrinkage factor. Without it they are guessed from the draws, which can gain much less
+        where a scale is sometimes near zero.
     """
 
     degree: int = 8
     size: int = 150
+    law: GaussianLocals | None = field(default=None, repr=False)
     _scales: Any = field(default=None, init=False)  # medians, rates, and the logistics' moments
     _fields: Any = field(default=None, init=False)  # the axis and the exponents of each
 
@@ -61,6 +68,11 @@ class LogisticFields(VectorFields):
             )
         bend = regress(standardised(x), standardised(sample.gradient))[1].std(axis=0)
         median, rate = np.median(x, axis=0), np.clip(_RATE_PER_BEND * bend, *_RATES) / x.std(axis=0)
+        if self.law is not None:
+            # Where the data outweigh the prior, the rare draws lie towards the centre.
+            natural, logits = self.law.model.shrinkage(median)
+            rate = np.fmin(rate, np.abs(natural))
+            median = median - np.nan_to_num(logits.clip(0, _FARTHEST) / natural)
         logistic, costs = special.expit(rate * (x - median)), 2 - bend / (bend.max() or 1.0)
         exponents = cheapest_monomials(costs, self.size, self.degree)
         later = np.cumsum(exponents[:, ::-1], axis=1)[:, ::-1] > exponents

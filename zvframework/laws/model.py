@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from attrs import evolve, frozen
+from scipy import special
 
 from zvframework._utils.arrays import Array, even_slices
 from zvframework.coordinates.chart import Chart
@@ -28,6 +29,7 @@ _DRAWS_PER_COORDINATE = 3  # the fewest; three folds then hold two for each
 _AMPLE = 20  # draws for each coordinate, which determine a model with several weights
 _SEARCHED = 1024  # draws from which the structure is found, unless the coordinates are many
 _FITTED = 4096  # likewise for the coefficients
+_ALIKE = 0.1  # the relative spread of its slopes, within which a hub is a plain scale
 _JITTER = 0.5  # conditional standard deviations, between a draw and a fresh point
 _BLOCK_VALUES = 2**17  # of the covariances that are held at once, so that they stay in the cache
 _MOST_KEPT = 2**23  # values that a `Memory` holds
@@ -131,6 +133,30 @@ class Model:
             found[new[rows]] = compute(law)
         memory.store(places[new], x[new], score[new], found[new])
         return found
+
+    def shrinkage(self, hubs: Array) -> tuple[Array, Array]:
+        """Return how each hub shrinks its effects, around the point `hubs`; NaN if it does not.
+
+        The share of an effect's precision that comes from the data is about logistic in the hub.
+        The results are the rate of that function, and its logit at the point.
+        """
+        structure, x = self.structure, np.zeros((1, len(hubs) + len(self.structure.locals)))
+        x[0, structure.hubs] = hubs
+        rates, logits = np.full((2, len(hubs)), np.nan)
+        weighted = structure.exponents.any(axis=0)
+        rates[weighted] = np.abs(structure.exponents).max(axis=0)[weighted]
+        from_prior = np.diag(self.fits[0].given(x, x).covariance[0]) * structure.prior
+        for factor in structure.effects_map.factors:
+            slopes = factor.generator(x, structure.effects_map.layout).at(factor.rows, factor.rows)[
+                0
+            ]
+            k, shares = (
+                structure.hubs.searchsorted(factor.hub),
+                from_prior[factor.rows].clip(1e-9, 1 - 1e-9),
+            )
+            if len(slopes) and np.ptp(slopes) < _ALIKE * abs(np.median(slopes)):
+                rates[k], logits[k] = 2 * np.median(slopes), -special.logit(shares.mean())
+        return rates, logits
 
     def of_hubs(self, x: Array) -> Array:
         """Return 1 and the powers of each standardised hub, shape (n, functions)."""
