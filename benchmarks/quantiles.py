@@ -19,7 +19,7 @@ from benchmarks.diagonal_hmc import DiagonalHMC
 from benchmarks.marginals import known_marginals
 
 LEVELS = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
-RUNS, DENSITY_RUNS, POINTS = 200, 40, 101
+RUNS, DENSITY_RUNS, POINTS = 100, 40, 101
 
 
 def quantile_rows():

@@ -31,8 +31,9 @@ from zvframework.functionals.kernel_steps import with_step_increments
 _ENOUGH = 1e7  # the gain at which a quantity asks for no more work: 3,000 times the precision
 _CONTROLS_PER_HALVING = 4000  # a fit of this size, seconds of work, must promise to halve the loss
 # With Gaussian locals, all that is left comes from the tails of the hubs, which few draws reach.
-# Measured: intervals that claimed a gain of 1e8 there covered 80%.
-_MOST_CLAIMED = 1e6
+# So on n draws the error is at least this many plain errors over n: a gain of 1e6 on 4,000.
+# Measured: intervals that claimed a hundred times that gain covered 80%.
+_UNSEEN_TAILS = 4.0
 _WELL_SERVED = 30.0  # the gain from which a law is trusted to stand in for large polynomials
 _FEW_HUBS = 3  # with more, fields for non-centred groups do no better than the second step
 
@@ -64,7 +65,7 @@ def search(
         if not rung.cheap:
             contest.climb(rung, ~exact if rung.below else ~nearly, nearly)
     found = contest.outcome()
-    least = exact * plain_estimate(found.groups).se / np.sqrt(_MOST_CLAIMED)
+    least = exact * plain_estimate(found.groups).se * _UNSEEN_TAILS / draws.size
     return evolve(found, estimate=found.estimate.with_se(np.maximum(found.estimate.se, least)))
 
 
