@@ -10,6 +10,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
+from typing import ClassVar
 
 import numpy as np
 from attrs import frozen
@@ -95,7 +96,7 @@ class Regression(zv.Target):
 class Case:
     name: str
     target: Regression
-    sampler: zv.Sampler = DiagonalHMC()
+    sampler: ClassVar[zv.Sampler] = DiagonalHMC()
 
 
 def cases() -> Iterator[Case]:

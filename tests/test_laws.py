@@ -1,6 +1,8 @@
 """Conditional laws, on mixed models whose summaries are known by quadrature."""
 
 import pickle
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 import pytest
@@ -257,3 +259,21 @@ def test_the_quantiles_of_a_gibbs_run_gain_from_its_kernel():
 def test_misuse_is_refused_with_its_cause(call, message):
     with pytest.raises(zv.InputError, match=message):
         call(zv.Draws(*normal_draws()))
+
+
+def test_worker_processes_give_the_same_summary(crossed):
+    draws = crossed[1][:, :100]
+    expected = zv.summary(draws, check=False).columns
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool, zv.parallel(pool):
+        found = zv.summary(draws, check=False).columns
+    for key in COLUMNS:
+        assert (np.abs(found[key] - expected[key]) < expected[f"mcse_{key}"] / 100).all()
+
+
+def test_quantities_that_no_law_can_serve_get_valid_answers(crossed):
+    draws = crossed[1][:, :200]
+    a, b = draws.x[..., -1], draws.x[..., 0]
+    f = np.dstack([0 * a, a.round(), 1e150 * a, 1e-200 * a, a / b, a > 0, np.sin(9 * a), a * b])
+    for result in (zv.quantile(draws, 0.3, f, check=False), zv.density(draws, 0.3, f, check=False)):
+        gaps = np.abs(result.mean - result.plain_mean)
+        assert (gaps <= 6 * np.hypot(result.se, result.plain_se)).all()

@@ -39,6 +39,13 @@ class Derived(ABC):
         """Return the values, shape (n, m)."""
 
 
+class Cache(dict[Any, Any]):
+    """What can be worked out again, and so is not pickled."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cache, ()
+
+
 @frozen(eq=False)
 class Quantities:
     """Named functions or arrays, flattened into m scalar quantities.
@@ -71,7 +78,7 @@ class Quantities:
     )
     flags: tuple[str, ...] = field(default=(), kw_only=True)
     least_error: Array | float = field(default=0.0, kw_only=True)
-    laws: dict[Any, Any] = field(factory=dict, init=False)
+    laws: dict[Any, Any] = field(factory=Cache, init=False)
 
     @classmethod
     def of(cls, f: Any, draws: Draws) -> Quantities:

@@ -27,6 +27,7 @@ from zvframework.operators.stein_field import SteinField
 
 _MOST_LOCALS = 250  # their covariance then takes about a millisecond for each draw
 _GAUSSIAN = 1e-4  # a misfit, or a share of a quantity's variance, that no other method improves on
+_QUIET = 1e-6  # the noise of a score at which the unseen tails limit the gain
 _FEW_DIMENSIONS = 7  # up to which polynomials in all coordinates reach a high degree
 _WIDE = 10  # draws for each coordinate, below which no polynomial beyond degree 1 can be fitted
 _NEARLY = 0.1  # a misfit below which the second step beats large polynomials in the coordinates
@@ -41,19 +42,18 @@ _DRAWS_PER_LOCAL_FIELD = 5
 
 @frozen(eq=False)
 class DefaultLaws:
-    """The laws that suit the draws and the quantities of a `sample`. Each is learned when needed."""
+    """The laws that suit the draws and the quantities of a `sample`. Each is learned once."""
 
     sample: Block
     _local_fields: dict[int, LocalFields] = field(factory=dict, init=False)
 
     @classmethod
     def of(cls, sample: Block) -> DefaultLaws:
-        """Return the laws for the quantities behind a `sample`'s, which all their estimates share."""
+        """Return the laws for the quantities behind a `sample`'s, which their estimates share."""
         quantities = integrand_of(sample.quantities).quantities
         key = cls, sample.draws
-        found: DefaultLaws = quantities.laws.setdefault(
-            key, cls(evolve(sample, quantities=quantities))
-        )
+        new = cls(evolve(sample, quantities=quantities))
+        found: DefaultLaws = quantities.laws.setdefault(key, new)
         return found
 
     def of_locals(self, max_controls: int, *, always: bool) -> list[Estimator]:
@@ -63,8 +63,8 @@ class DefaultLaws:
         most, fields = self._most(max_controls, DRAWS_PER_HUB_FIELD), SteinField(maps=law)
         if not 0 < 2 * len(law.hubs) <= most:
             return [Estimator(PLAIN.operator, PLAIN.trial, law=law)]
-        sizes = {degree: max(min(size, most), 2 * len(law.hubs)) for degree, size in _HUB_FITS}
-        trials = [LogisticFields(degree, size, law) for degree, size in sizes.items()]
+        least = 2 * len(law.hubs)
+        trials = [LogisticFields(p, max(min(size, most), least), law) for p, size in _HUB_FITS]
         if law.misfit < _GAUSSIAN:
             return [Estimator(fields, trial, law=law) for trial in trials]
         # The hubs' score is noisy then, which limits the gain before the degree does.
@@ -142,7 +142,7 @@ class DefaultLaws:
             many = len(self._view.names) > MANY_DIMENSIONS
             beyond_reach = indices.scaled | (many and not self.is_wide)
             exact = known.mismatch**2 < _GAUSSIAN
-            quiet = known.noise < np.where(beyond_reach, _NEARLY, _GAUSSIAN**1.5)
+            quiet = known.noise < np.where(beyond_reach, _NEARLY, _QUIET)
             wanted[known.served] = ~(exact & quiet)
         law = TabulatedMarginal(hubs).only(wanted)
         try:

@@ -15,7 +15,7 @@ from zvframework.draws.block import Block, detached
 from zvframework.draws.quantities import Quantities
 from zvframework.errors import InputError
 from zvframework.estimators.estimator import Estimator, plan_of
-from zvframework.fitting.fits import fit_plans, has_room
+from zvframework.fitting.fits import AppliedFit, fit_plans, has_room
 from zvframework.hierarchy.folds import Folds, fold_of_rows
 from zvframework.laws.base import ConditionalLaw, Given
 from zvframework.laws.links import Link
@@ -121,7 +121,7 @@ class _ByFold(Stack):
 
     def adapt(self, trial: Any, sample: Block) -> tuple[Operator, TrialFunction]:
         operator = self.members[0][0] if len(self.members) == 1 else Stack(*self.members)
-        unit, fits = np.ptp(sample.f, axis=0), []
+        unit, fits = np.ptp(sample.f, axis=0), list[AppliedFit]()
         for lesson in trial._lessons(sample):
             plan = plan_of(Estimator(operator, trial.part), lesson)
             if not has_room(plan, lesson.quantities, lesson):
@@ -206,7 +206,8 @@ class _Law(CrossFitted, ConditionalLaw):
                 ..., np.isin(own, served)
             ]
             # Each fold has standardised its indices in its own way.
-            ends = [common[j].to_index(links[j].to_values(np.array([0.0, 1.0]))) for j in served]  # type: ignore[union-attr]
+            pairs = ((mine, first) for mine, first in zip(links, common, strict=True) if first)
+            ends = [first.to_index(mine.to_values(np.arange(2.0))) for mine, first in pairs]
             shift, unit = np.reshape(ends, (-1, 2)).T
             given[[0, 1, 3]] *= unit - shift
             given[[0, 3]] += shift

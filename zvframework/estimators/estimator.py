@@ -260,10 +260,11 @@ class Fitted:
                 f"The coefficients were fitted for {listed(fitted)}, but the quantities are now "
                 f"{listed(quantities.names)}. Pass the same ones in the same order."
             )
+        sample = evolve(sample, quantities=quantities)
         law = None if term.integrand is None else integrand_of(term.integrand).law
-        integrand = None if law is None else with_own_controls(quantities, law)
+        integrand = None if law is None else with_own_controls(sample, law)
         plan = Plan(term.label, term.controls, Fixed(term.coefficients.T), integrand)
-        return _conclude(plan, evolve(sample, quantities=quantities), check)
+        return _conclude(plan, sample, check)
 
 
 def average(draws: Draws, f: Any = None, *, check: bool = True) -> Result:
@@ -298,7 +299,7 @@ def plan_of(estimator: Estimator, sample: Block) -> Plan:
     if estimator.law is None:
         return plan
     law = standard_law(estimator.law, sample)
-    return evolve(plan, integrand=with_own_controls(sample.quantities, law))
+    return evolve(plan, integrand=with_own_controls(sample, law))
 
 
 def _conclude(plan: Plan, sample: Block, check: bool) -> Result:

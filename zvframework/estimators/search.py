@@ -130,7 +130,7 @@ class _Contest:
     def enter(
         self, plans: Sequence[Plan], asking: Array | bool = True, *, nested: bool = False
     ) -> None:
-        """Fit plans on the same groups as the others, and score them for the quantities `asking`."""
+        """Fit plans on the groups of the others, and score them for the quantities `asking`."""
         like = self.fits[0].groups if self.fits else None
         fitted = fit_plans(plans, self.sample.quantities, self.sample, like, nested=nested)
         for plan, applied in zip(plans, fitted if plans else (), strict=True):
@@ -140,8 +140,8 @@ class _Contest:
             self.candidates.append(evolve(candidate, loss=np.where(asking, candidate.loss, np.inf)))
             self.plans.append(plan)
             # The least loss only falls, so a fit that has no share now never gets one.
-            needed = shares_of(self.candidates).any(axis=1)
-            self.fits = {i: fit for i, fit in self.fits.items() if needed[i] or not i}
+            needed = np.flatnonzero(shares_of(self.candidates).any(axis=1))
+            self.fits = {i: fit for i, fit in self.fits.items() if i in needed or not i}
 
     def climb(self, rung: Rung, asking: Array, well_served: Array) -> None:
         """Enter a rung if it promises to pay for one of the quantities `asking`.

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array, even_slices, is_lazy
 from zvframework.draws.block import Block
-from zvframework.draws.quantities import Derived, Quantities
+from zvframework.draws.draws import Draws
+from zvframework.draws.quantities import Cache, Derived, Quantities
 from zvframework.functionals.base import Functional
 from zvframework.functionals.moments import Powers
 from zvframework.laws.base import ConditionalLaw
 from zvframework.laws.standard import StandardLaw
 
 _MOST_KEPT = 2**23  # values of an integrand, up to which it is evaluated once and for all
+_WILD = 1e50  # times the spread of an integrand, at which its control is cut off
 _BLOCK_VALUES = 2**15  # that are worked on at a time, so that the temporaries stay in the cache
 
 
@@ -46,14 +47,15 @@ def standard_law(law: ConditionalLaw, sample: Block) -> StandardLaw:
     return found
 
 
-def with_own_controls(averaged: Quantities, law: StandardLaw) -> Quantities:
-    """Return what is `averaged`, plus the controls that a `law` gives it. The mean is the same."""
+def with_own_controls(sample: Block, law: StandardLaw) -> Quantities:
+    """Return what a `sample` averages, plus the controls of a `law`. The mean is the same."""
+    averaged = sample.quantities
     if law not in averaged.laws:
         source, m = integrand_of(averaged), len(integrand_of(averaged).quantities.names)
         least = (averaged.least_error + np.zeros(len(averaged.names))).reshape(-1, m)
         if len(law.served):
             least[:, law.served] = source.functional.unseen(law)
-        sources = (evolve(source, law=law),)
+        sources = (source.under(law, sample),)
         averaged.laws[law] = evolve(averaged, sources=sources, least_error=least.ravel())
     found: Quantities = averaged.laws[law]
     return found
@@ -68,30 +70,27 @@ class Integrand(Derived):
 
     functional: Functional
     law: StandardLaw | None = None
+    limit: Array | float = np.inf  # on the size of each control
+    _kept: dict[Draws, Array] = field(factory=Cache, init=False)
 
-    def evaluate(self, block: Block) -> Array:
-        if self.law is not None and block.draws is self.law.sample.draws and self._kept is not None:
-            return self._kept[block.rows]
-        return self._computed(block)
-
-    @cached_property
-    def _kept(self) -> Array | None:
-        assert self.law is not None
-        draws = self.law.sample.draws
-        width = self._computed(Block(draws, slice(0, 1))).shape[1]
-        if draws.size * width > _MOST_KEPT or is_lazy(draws.x):
-            return None
-        return self._computed(Block(draws))
+    def under(self, law: StandardLaw, sample: Block) -> Integrand:
+        """Return the integrand with the controls of a `law`, for the draws of a `sample`."""
+        unit, draws = Quantities((self,), {}).scale(sample)[1], sample.draws
+        # A law that overflows must lose the contest, and not stop it.
+        limit = _WILD * unit.reshape(-1, len(self.quantities.names))[:, law.served].clip(max=1e200)
+        found = evolve(self, law=law, limit=limit)
+        if draws.size * len(unit) <= _MOST_KEPT and not is_lazy(draws.x):
+            found._kept[draws] = found.evaluate(Block(draws))
+        return found
 
     @np.errstate(all="ignore")
-    def _computed(self, block: Block) -> Array:
+    def evaluate(self, block: Block) -> Array:
+        if block.draws in self._kept:
+            return self._kept[block.draws][block.rows]
         values = self.functional.values(self.quantities.evaluate(block))
         if (law := self.law) is not None and len(law.served):
             values, state = np.array(values), law.at(evolve(block, quantities=self.quantities))
             for rows in even_slices(0, len(block), max(_BLOCK_VALUES // values[0].size, 64)):
                 controls = self.functional.controls(law, state.take(rows))
-                # A law that overflows must lose the contest, and not stop it.
-                values[rows, :, law.served] += np.nan_to_num(controls, nan=1e100).clip(
-                    -1e100, 1e100
-                )
+                values[rows, :, law.served] += np.fmax(np.fmin(controls, self.limit), -self.limit)
         return values.reshape(len(block), -1)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from attrs import frozen
 from numpy.polynomial import hermite_e
@@ -24,8 +26,8 @@ class Powers(Functional):
     """
 
     highest: int = 1
-    centre: Array | float = 0.0
-    unit: Array | float = 1.0
+    centre: Any = 0.0  # a number, or one for each quantity
+    unit: Any = 1.0
 
     @property
     def curved(self) -> bool:
@@ -39,18 +41,14 @@ class Powers(Functional):
         for nodes, chosen in ((_STRAIGHT, law.linear), (_CURVED, ~law.linear)):
             if not chosen.any():
                 continue
-            centre, scale, speed, z, misfit = (
-                a[:, chosen]
-                for a in (state.centre, state.scale, state.speed, state.z, state.misfit)
-            )
-            index = centre + scale * law.standardised(nodes)[:, None, chosen]
-            y = (law.to_values(index, chosen) - self._of(self.centre, law)[chosen]) / self._of(
-                self.unit, law
-            )[chosen]
+            own, columns = state.take((slice(None), chosen)), law.served[chosen]
+            index = own.centre + own.scale * law.standardised(nodes)[:, None, chosen]
+            centre, unit = (a[columns] if np.ndim(a) else a for a in (self.centre, self.unit))
+            y = (law.to_values(index, chosen) - centre) / unit
             interpolation = np.linalg.inv(hermite_e.hermevander(nodes, len(nodes) - 1))
             series = np.tensordot(interpolation[1:], self._powers(y, axis=2), 1)
-            hermite = np.moveaxis(hermite_e.hermevander(z, len(nodes) - 1), 2, 0)
-            terms = misfit * hermite[:-1] - speed * hermite[1:]
+            hermite = np.moveaxis(hermite_e.hermevander(own.z, len(nodes) - 1), 2, 0)
+            terms = own.misfit * hermite[:-1] - own.speed * hermite[1:]
             found[:, :, chosen] = np.einsum("qnkm,qnm->nkm", series, terms)
         return found
 
@@ -62,10 +60,3 @@ class Powers(Functional):
         if self.highest == 1:
             return np.expand_dims(y, axis)
         return np.stack([y**power for power in range(1, self.highest + 1)], axis)
-
-    @staticmethod
-    def _of(values: Array | float, law: StandardLaw) -> Array:
-        """Return the entries of the quantities that are served."""
-        return (
-            np.asarray(values)[law.served] if np.ndim(values) else np.full(len(law.served), values)
-        )

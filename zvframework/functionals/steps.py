@@ -16,6 +16,7 @@ from zvframework._utils.arrays import Array
 from zvframework.functionals.base import Functional
 from zvframework.laws.standard import StandardLaw, State
 
+_RANGE = 6.0  # standard deviations that a sample spans
 _FARTHEST = 35.0  # normal score, beyond which 1/φ overflows
 
 
@@ -68,7 +69,7 @@ class Kernels(_AtPoints):
     """A normal kernel at each of the `points`, with a `bandwidth` for each quantity.
 
     The control is the derivative in t of the control of a step. That has a spike at t, which is
-    smoothed by the same kernel. So the kernels cancel where the index is exact, and no bias is left.
+    smoothed by the same kernel. So where the index is exact, the kernels and their bias cancel.
     """
 
     bandwidth: Array = field(kw_only=True)
@@ -94,7 +95,7 @@ class Kernels(_AtPoints):
     def unseen(self, law: StandardLaw) -> Array:
         # What the kernels fail to cancel keeps its share of their bias.
         left = np.minimum(law.mismatch + law.drag, 1.0) * self.smoothing_bias[:, law.served]
-        return np.asarray(left + law.unseen / law.sample.f[:, law.served].std(axis=0))
+        return np.asarray(left + law.unseen / np.ptp(law.sample.f[:, law.served], axis=0) * _RANGE)
 
 
 def _normal(z: Array) -> Array:

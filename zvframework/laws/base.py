@@ -20,8 +20,8 @@ class Given(NamedTuple):
         Roughly the mean and the standard deviation of the index, given what is held fixed.
     score : array
         t = ∇·v + v·s, for a vector field v that raises z = (index − centre)/scale.
-    index : array, optional
-        A smooth stand-in for the quantity. By default the quantity itself.
+    stand_in : array, optional
+        The index: a smooth function that is close to the quantity. By default the quantity itself.
     speed : array, optional
         v·∇z. By default 1.
     """
@@ -29,7 +29,7 @@ class Given(NamedTuple):
     centre: Array
     scale: Array
     score: Array
-    index: Array | None = None
+    stand_in: Array | None = None
     speed: Array | None = None
 
 

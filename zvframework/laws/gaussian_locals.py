@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,16 +51,19 @@ class GaussianLocals(ConditionalLaw, CoordinateMap):
 
     _model: Model | None = field(default=None, init=False)
     _sample: Block | None = field(default=None, init=False)
+    _indices: list[LinearIndices] = field(factory=list, init=False)  # found when first needed
 
     def adapt(self, sample: Any) -> GaussianLocals:
         """Return the law fitted to the draws of a `sample`. One that is fitted keeps its model."""
-        return with_state(self, _model=self._model or Model.of(sample), _sample=sample)
+        return with_state(self, _model=self._model or Model.of(sample), _sample=sample, _indices=[])
 
-    @cached_property
+    @property
     def indices(self) -> LinearIndices:
         """The linear index of each quantity."""
         assert self._sample is not None
-        return self.model.indices(self._sample)
+        if not self._indices:
+            self._indices.append(self.model.indices(self._sample))
+        return self._indices[0]
 
     @property
     def hubs(self) -> tuple[int, ...]:

@@ -224,7 +224,8 @@ def _without_each_fold(
         left, right = (np.split(a * common, edges) for a in (columns, responses[:, rows]))
         sums = [(a.T @ a, a.T @ b, np.sum(b * b, axis=0)) for a, b in zip(left, right, strict=True)]
         for fold in range(len(sums)):
-            gram, cross, total = map(sum, zip(*sums[:fold], *sums[fold + 1 :], strict=True))
+            others = sums[:fold] + sums[fold + 1 :]
+            gram, cross, total = (np.sum(a, 0) for a in zip(*others, strict=True))
             found[fold][:, rows] = coefficients = solve_normal(gram, cross)
             residue = np.abs(total - np.sum(coefficients * cross, axis=0)) + EPS * total
             errors[fold][:, rows] = (residue + 1e-150) / (np.diag(gram)[:, None] + 1e-150)

@@ -98,20 +98,12 @@ class _Products:
             max(r for r in range(principal.shape[1] + 1) if comb(r + extra, p) <= (size - own) / 2)
             for p, extra in ((2, 0), (3, 2))
         )
-        pairs = np.reshape(list(combinations(range(for_pairs), 2)), (-1, 2))
-        triples = list(combinations_with_replacement(range(min(for_pairs, for_triples)), 3))
+        pairs = np.array(list(combinations(range(for_pairs), 2)), int).reshape(-1, 2)
+        products = combinations_with_replacement(range(min(for_pairs, for_triples)), 3)
+        triples = np.array(list(products), int).reshape(-1, 3)
         loadings = np.hstack([principal[:, :for_pairs], precision])
-        memory, usual = (
-            model.memory(own + len(pairs) + len(triples)),
-            np.linalg.norm(root, axis=1) + 1e-100,
-        )
-        return cls(
-            loadings,
-            usual,
-            own,
-            *(np.array(a, int).reshape(-1, p).T for a, p in ((pairs, 2), (triples, 3))),
-            memory,
-        )
+        memory, usual = model.memory(own + len(pairs) + len(triples)), np.linalg.norm(root, axis=1)
+        return cls(loadings, usual + np.finfo(float).tiny, own, pairs.T, triples.T, memory)
 
     def controls(self, law: Conditional) -> Array:
         """Return ∇·v + v·s for each field v, shape (n, k)."""

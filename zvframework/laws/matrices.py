@@ -52,7 +52,7 @@ class Layout:
 
 @frozen(eq=False)
 class Blocks:
-    """A matrix A for each of n draws, whose blocks are `values` of shape (size, size, blocks, n)."""
+    """A matrix A for each of n draws: blocks in `values` of shape (size, size, blocks, n)."""
 
     layout: Layout
     values: Array

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from attrs import evolve, frozen
@@ -44,7 +45,8 @@ def has_enough_draws(sample: Block) -> bool:
 class Memory:
     """Values that are dear and are asked for many times, with a row for each of the draws.
 
-    The first column of the `table` is a checksum of the point and its gradient.
+    The first column of the `table` is a checksum of the point and its gradient. The values
+    are not pickled.
     """
 
     table: Array
@@ -53,6 +55,9 @@ class Memory:
     def width(self) -> int:
         """The number of values for each draw."""
         return int(self.table.shape[1] - 1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memory, (np.full((1, self.width + 1), np.nan),)
 
     def store(self, places: Array, x: Array, score: Array, values: Array) -> None:
         """Keep the `values` at some points, whose `places` are their positions among the draws."""

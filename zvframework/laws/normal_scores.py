@@ -7,8 +7,10 @@ out from the interpolant itself. Arrays have a column for each of m variables.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
-from attrs import frozen
+from attrs import astuple, frozen
 from numpy.polynomial import chebyshev
 from scipy import special
 
@@ -45,7 +47,7 @@ class NormalScores:
     ----------
     centre, scale, first, step : array, shape (m,)
         The cells start at w = first, and have the width `step`.
-    cubics : array, shape (4, m, cells + 2)
+    cubics : array, shape (4, cells + 2, m)
         The coefficients on each cell, from the constant up. The outermost two are the lines.
     unseen : array, shape (m,)
         How far F may be off because of stretches that hold no draw.
@@ -87,8 +89,13 @@ class NormalScores:
 
     def take(self, columns: Array) -> NormalScores:
         """Return the maps of some of the variables."""
-        simple = (a[columns] for a in (self.centre, self.scale, self.first, self.step))
-        return NormalScores(*simple, self.cubics[:, columns], self.unseen[columns])
+        return NormalScores(*(array[..., columns] for array in astuple(self, recurse=False)))
+
+    @classmethod
+    def join(cls, parts: Sequence[NormalScores]) -> NormalScores:
+        """Put the maps of several sets of variables together."""
+        arrays = zip(*(astuple(part, recurse=False) for part in parts), strict=True)
+        return cls(*(np.concatenate(each, axis=-1) for each in arrays))
 
     def at(self, z: Array, order: int = 0) -> list[Array]:
         """Return ψ at `z`, shape (..., m), and up to `order` 2 also ψ′ and ψ″/ψ′."""
@@ -96,7 +103,7 @@ class NormalScores:
         place = (np.arcsinh(u.clip(-1e100, 1e100)) - self.first) / self.step + 1
         cell = np.fmin(np.fmax(place, 0), _CELLS + 1).astype(np.intp)
         place -= cell
-        cell += np.arange(len(self.step)) * (_CELLS + 2)
+        cell = cell * len(self.step) + np.arange(len(self.step))
         a, b, c, d = (each.ravel().take(cell) for each in self.cubics)
         found = [a + place * (b + place * (c + place * d))]
         if order:
@@ -109,7 +116,7 @@ class NormalScores:
 
     def inverse(self, scores: Array) -> Array:
         """Return the z, shape (k, m), at which ψ has each of k normal `scores`."""
-        knots = self.cubics[0, :, 1:]
+        knots = self.cubics[0, 1:].T
         place = np.array([np.interp(scores, row, np.arange(_CELLS + 1)) for row in knots]).T
         z = self.centre + self.scale * _LINEAR_RANGE * np.sinh(self.first + self.step * place)
         value, slope = self.at(z, 1)
@@ -133,7 +140,7 @@ def _rising_cubics(values: Array, slopes: Array) -> Array:
     )
     cubics[:2, :, 0] = values[:, 0] - slopes[:, 0], slopes[:, 0]
     cubics[:2, :, -1] = values[:, -1], slopes[:, -1]
-    return cubics
+    return np.ascontiguousarray(cubics.swapaxes(1, 2))
 
 
 @frozen(eq=False)

@@ -162,7 +162,7 @@ class _Identity:
         tried = tried[np.argsort(left[tried])[:_MOST_SUSPECTS]]
         suspects = self.informed[tried[left[tried] < _SUSPECT]].tolist()
         hubs = self.informed[tried].tolist()
-        fits = [self._fit(hub, *self._entries(hub), self.known + suspects) for hub in hubs]
+        fits = [self._fit(hub, self._entries(hub), self.known + suspects) for hub in hubs]
         if exact := [factor for misfit, factor in fits if misfit < _CERTAIN * curved[factor.hub]]:
             return exact
         if nearly := [f.hub for misfit, f in fits if misfit < _NEARLY and f.hub in suspects]:
@@ -173,12 +173,12 @@ class _Identity:
     def _entries(self, hub: int) -> Array:
         return self.entries[:, (self.entries != hub).all(axis=0)]
 
-    def _fit(self, hub: int, rows: Array, columns: Array, hubs: list[int]) -> tuple[float, Factor]:
-        """Fit the entries of G at `rows` and `columns`. The hub's prior may involve other `hubs`.
+    def _fit(self, hub: int, entries: Array, hubs: list[int]) -> tuple[float, Factor]:
+        """Fit some `entries` of G, shape (2, k). The hub's prior may involve other `hubs`.
 
         Returns the share of the score's variance that is left, and the factor.
         """
-        h, target = self.x[:, hub], standardised(self.score[:, hub])
+        (rows, columns), h, target = entries, self.x[:, hub], standardised(self.score[:, hub])
         products, basis = self.force[:, rows] * self.effects[:, columns], functions_of(h)
         misfit, series = varying_slopes(products, h, target)
         if _CERTAIN < misfit < _NEARLY:
@@ -235,4 +235,4 @@ class _Identity:
                 if (residuals := regress(design, left[:, k])[1]).var() < before / 2:
                     rows, columns = np.unique(wider, axis=1)
             if len(rows) > self._entries(hub).shape[1]:
-                yield self._fit(hub, rows, columns, self.known + scales)
+                yield self._fit(hub, np.array([rows, columns]), self.known + scales)

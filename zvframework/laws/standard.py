@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array, even_slices, is_lazy
 from zvframework.draws.block import Block, spread_rows
+from zvframework.draws.draws import Draws
+from zvframework.draws.quantities import Cache
 from zvframework.errors import InputError
 from zvframework.laws.base import ConditionalLaw, Given
 from zvframework.laws.links import Link
@@ -51,10 +54,10 @@ class State:
     z: Array
     misfit: Array
 
-    def take(self, rows: slice | Array) -> State:
-        """Return some of the rows."""
+    def take(self, where: Any) -> State:
+        """Return the entries that a NumPy index picks."""
         arrays = self.index, self.centre, self.scale, self.speed, self.z, self.misfit
-        return State(*(array[rows] for array in arrays))
+        return State(*(array[where] for array in arrays))
 
 
 @frozen(eq=False)
@@ -92,7 +95,7 @@ class StandardLaw:
     mismatch: Array
     drag: Array
     unseen: Array
-    _kept: State | None = None
+    _kept: dict[Draws, State] = field(factory=Cache, init=False)
 
     @classmethod
     @np.errstate(all="ignore")
@@ -105,32 +108,41 @@ class StandardLaw:
         everywhere = sample.at(slice(None)) if keep else rows_to_fit(sample)
         given = given_by(law, everywhere, served)
         some = rows_to_fit(sample).rows if keep else _ALL
-        bare = cls(law, sample, served, used, served[:0], None, *np.zeros((4, len(served))))
-        plain = bare._state(given).take(some)
+        found = cls(law, sample, served, used, served[:0], None, *np.zeros((4, len(served))))
+        found = found._with_shapes(Given._make(a[some] for a in np.array(given)))
+        state = found._state(given)
+        found = found._measured(state.take(some), everywhere.f[some][:, served])
+        if keep:
+            found._kept[draws] = state
+        return found
+
+    def _with_shapes(self, given: Given) -> StandardLaw:
+        """Fit a shape to each quantity, and keep those that clearly lower the noise."""
+        plain = self._state(given)
         noise = np.mean(plain.misfit**2, axis=0)
-        tried = np.flatnonzero(
-            np.isfinite(noise) & (noise > _GAUSSIAN) & plain.z.std(0).astype(bool)
-        )
-        if len(tried):
-            shapes = _fitted_shapes(plain.z[:, tried], given.score[some][:, tried])
-            shaped = evolve(bare, shaped=tried, shapes=shapes)._state(given).take(some)
-            better = np.mean(shaped.misfit**2, axis=0)[tried] < _CLEARLY_BETTER * noise[tried]
-            bare = evolve(bare, shaped=tried[better], shapes=shapes.take(better))
-        state, unseen = bare._state(given), np.zeros(len(served))
-        unseen[bare.shaped] = 0.0 if bare.shapes is None else bare.shapes.unseen
-        index, y = state.index[some], everywhere.f[some][:, served]
-        mismatch = np.nan_to_num(bare.to_index(y) - index, posinf=0, neginf=0).std(0) / index.std(0)
+        tried = np.flatnonzero(np.isfinite(noise) & (noise > _GAUSSIAN) & (plain.z.std(0) > 0))
+        if not len(tried):
+            return self
+        shapes = _fitted_shapes(plain.z[:, tried], given.score[:, tried])
+        misfit = evolve(self, shaped=tried, shapes=shapes)._state(given).misfit
+        better = np.mean(misfit**2, axis=0)[tried] < _CLEARLY_BETTER * noise[tried]
+        return evolve(self, shaped=tried[better], shapes=shapes.take(better))
+
+    def _measured(self, state: State, y: Array) -> StandardLaw:
+        """Return the law with its measures of fit, given its `state` and the quantities `y`."""
+        size, misses = self.sample.draws.size, self.to_index(y) - state.index
+        mismatch = np.nan_to_num(misses, posinf=0, neginf=0).std(axis=0) / state.index.std(axis=0)
         # A draw shows the mismatch only if it lies between a threshold and that of the index.
-        unseen += _ROUNDING + np.fmin(mismatch / np.sqrt(draws.size), 1 / draws.size)
-        noise = np.mean(state.misfit[some] ** 2, axis=0)
-        drag = np.abs(state.speed[some] - 1).mean(axis=0)
-        found = evolve(bare, noise=noise, mismatch=mismatch, drag=drag, unseen=unseen)
-        return evolve(found, kept=state) if keep else found
+        unseen = _ROUNDING + np.fmin(mismatch / np.sqrt(size), 1 / size)
+        if self.shapes is not None:
+            unseen[self.shaped] += self.shapes.unseen
+        noise, drag = np.mean(state.misfit**2, axis=0), np.abs(state.speed - 1).mean(axis=0)
+        return evolve(self, noise=noise, mismatch=mismatch, drag=drag, unseen=unseen)
 
     def at(self, block: Block) -> State:
         """Return the law at the draws of a `block` that has the quantities."""
-        if self._kept is not None and block.draws is self.sample.draws:
-            return self._kept.take(block.rows)
+        if block.draws in self._kept:
+            return self._kept[block.draws].take(block.rows)
         return self._state(given_by(self.law, block, self.served))
 
     def normal_scores(self, z: Array, order: int = 0) -> list[Array]:
@@ -196,7 +208,7 @@ def given_by(law: ConditionalLaw, block: Block, served: Array) -> Given:
         part = block if len(block) <= _ROWS // 2 else block.at(block.index[rows])
         try:
             given = Given(*law.given(part))  # type: ignore[arg-type]
-            index = part.f[:, served] if given.index is None else given.index
+            index = part.f[:, served] if given.stand_in is None else given.stand_in
             values = *given[:3], index, 1.0 if given.speed is None else given.speed
             found[:, rows] = [np.broadcast_to(value, found[0, rows].shape) for value in values]
         except (TypeError, ValueError) as error:
@@ -211,11 +223,5 @@ def given_by(law: ConditionalLaw, block: Block, served: Array) -> Given:
 
 
 def _fitted_shapes(z: Array, score: Array) -> NormalScores:
-    parts = [NormalScores.fit(z[:, j], score[:, j]) for j in even_slices(0, z.shape[1], _AT_ONCE)]
-    names = ("centre", "scale", "first", "step", "cubics", "unseen")
-    return NormalScores(
-        *(
-            np.concatenate([getattr(p, name) for p in parts], int(name == "cubics"))
-            for name in names
-        )
-    )
+    parts = even_slices(0, z.shape[1], _AT_ONCE)
+    return NormalScores.join([NormalScores.fit(z[:, part], score[:, part]) for part in parts])

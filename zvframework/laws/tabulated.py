@@ -87,7 +87,7 @@ class TabulatedMarginal(ConditionalLaw):
         return with_state(self, _points=points, _routes=routes)
 
     def links(self, count: int) -> Sequence[Link | None]:
-        return [route and route.index.link for route in self._routes]
+        return [None if route is None else route.index.link for route in self._routes]
 
     def given(self, block: Block) -> Given:
         assert self._points is not None
@@ -95,7 +95,7 @@ class TabulatedMarginal(ConditionalLaw):
         return Given(np.zeros(1), np.ones(1), *found)
 
     def _score_of_coordinate(self, x: Array, score: Array) -> Array:
-        """Return the marginal score of the one coordinate that is served, averaged over the folds."""
+        """Return the marginal score of the one coordinate served, averaged over the folds."""
         (route,) = self._routes
         assert self._points is not None
         assert route is not None

@@ -18,7 +18,7 @@ from zvframework.marginals.plain import Empirical
 _WORSE = 3.0  # than the plain error, which an error that was widened to hold that can be
 
 Means = Callable[[Functional, int], tuple[Jackknife, Array]]
-"""Estimates the k functions of a functional. It returns their choices too; all have shape (k·m,)."""
+"""Estimates the k functions of a functional. It returns their choices too, shape (k·m,)."""
 
 
 @frozen(eq=False)
@@ -44,13 +44,8 @@ class Answer:
 
 def probabilities(each: Iterator[Empirical], thresholds: Array, means: Means) -> Answer:
     """Return P(y ≤ t) at `thresholds`, (m, k). They rise with t, and lie within [0, 1]."""
-    plains, beyond, constant, discrete = zip(
-        *(
-            (e.cdf(t), e.beyond(t), e.constant, e.discrete)
-            for e, t in zip(each, thresholds, strict=True)
-        ),
-        strict=True,
-    )
+    sampled = [(e.cdf(t), e.beyond(t), e.constant) for e, t in zip(each, thresholds, strict=True)]
+    plains, beyond, constant = zip(*sampled, strict=True)
     plain, seen = _joined(plains), np.array(beyond) > 0
     found, choice = _by_quantity(means, Steps(thresholds.T), thresholds.shape)
     usable = (seen & (choice != "none")).ravel() & (found.mean > 0) & (found.mean < 1)
@@ -61,7 +56,7 @@ def probabilities(each: Iterator[Empirical], thresholds: Array, means: Means) ->
 
 
 def quantiles(each: Iterator[Empirical], levels: Array, means: Means) -> Answer:
-    """Return quantiles that rise with the `levels`, (m, k), and lie within the range of the draws."""
+    """Return quantiles that rise with the `levels`, (m, k), and lie among the draws."""
     pilots, (m, k) = list(map(Pilot.of, each, levels)), levels.shape
     steps = Steps(np.array([pilot.thresholds for pilot in pilots]).T)
     shares, choice = _by_quantity(means, steps, (m, 3 * k))
@@ -119,8 +114,8 @@ def _answer(
     unsure: Array,
     along: Array | None,
 ) -> Answer:
-    """Take the `usable` estimates of the quantities that have no `conflicts`, and else the plain."""
-    refuted = conflicts.reshape(len(choice), -1).any(axis=1)
+    """Take the `usable` estimates of the quantities without `conflicts`, and else the plain."""
+    refuted = np.asarray(conflicts.reshape(len(choice), -1).any(axis=1))
     usable = usable.reshape(choice.shape) & ~refuted[:, None]
     found = plain.replaced(usable.ravel(), found)
     found = found if along is None else _rising(found, along)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from attrs import evolve, field, frozen
+from attrs import evolve, frozen
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.memory import explained_shortage
@@ -72,7 +72,7 @@ class Marginals:
     quantities: Quantities
     candidates: list[Estimator] | None
     check: bool
-    flags: list[str] = field(converter=list)
+    flags: list[str]
     doubtful: bool = False
 
     @classmethod
@@ -95,7 +95,7 @@ class Marginals:
         draws, quantities = sample.draws, sample.quantities
         quantities.scale(sample)  # it locates a NaN
         if not check:
-            return cls(draws, quantities, given, check, quantities.flags)
+            return cls(draws, quantities, given, check, list(quantities.flags))
         found = inspect_draws(draws)
         if issued is None:
             # Heavy tails do a quantile no harm, so the chains are judged on bounded versions of f.
@@ -120,7 +120,7 @@ class Marginals:
         return self._result(answers.probabilities, "threshold", thresholds, _NONE_BEYOND)
 
     def densities(self, points: Array, *, discrete: bool = False) -> Result:
-        """Return the result of `density`. It warns of a discrete quantity, unless told to expect it."""
+        """Return the result of `density`. With `discrete`, such quantities get no warning."""
         result = self._result(answers.densities, "point", points, "" if discrete else _DISCRETE)
         return evolve(result, limits=(0.0, np.inf))
 

@@ -89,7 +89,7 @@ class Pilot:
             other = self._by_parabola(shares, link)
             best = best.replaced(other.se < best.se, other)
         found, se, deviations = best.mean.copy(), best.se.copy(), best.deviations.copy()
-        for k in np.flatnonzero((se > self.plain.se / _BY_RANK) & self.smooth):
+        for k in np.flatnonzero((se > self.plain.se / _BY_RANK) & self.smooth).tolist():
             if (ranked := self._by_rank(k, shares))[1] < se[k]:
                 found[k], se[k], deviations[:, k] = ranked
         inside = (self.ends[0] < found) & (found < self.ends[1])

@@ -70,7 +70,7 @@ class MarginalScore(CoordinateMap):
             return np.asarray(sample.chart.points(x)[:, self.coordinate])
 
         groups = SeparateGroups.find(sample) if len(sample.names) > MANY_DIMENSIONS else None
-        law = TabulatedMarginal(groups and groups.marginalization).adapt(
+        law = TabulatedMarginal(None if groups is None else groups.marginalization).adapt(
             evolve(sample, quantities=Quantities((coordinate,), {}))
         )
         if law.links(1)[0] is None:

@@ -169,7 +169,7 @@ class Empirical:
         """The extreme draws where the density is plainly cut off there, and otherwise ±∞."""
         low, high = self.values[[0, -1]]
         near = self._shares(np.array([low + self.bandwidth, high - self.bandwidth]))[0]
-        uniform = self.bandwidth / max(3 * location_scale(self.values)[1], self.bandwidth)
+        uniform = self.bandwidth / max(3 * float(location_scale(self.values)[1]), self.bandwidth)
         enough = max(_EDGE_SHARE * uniform, 10 / len(self.values))
         return low if near[0] > enough else -np.inf, high if 1 - near[1] > enough else np.inf
 

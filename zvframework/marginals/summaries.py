@@ -120,8 +120,9 @@ def summary(
 ) -> Summary:
     """Summarise the posterior of each quantity, with zero-variance precision.
 
-    The columns are those of `zv.estimate`, `zv.std` and `zv.quantile`, which share what they learn
-    of the posterior here. The table prints each number down to the digit that its Monte Carlo error reaches.
+    The columns are those of `zv.estimate`, `zv.std` and `zv.quantile`, which here share what they
+    learn of the posterior. The table prints each number down to the digit that its Monte Carlo
+    error reaches.
 
     Parameters
     ----------

@@ -177,7 +177,8 @@ class Controls:
     def of(cls, operator: Operator, trial: TrialFunction, sample: Block) -> Controls:
         """Adapt both parts to a subsample."""
         bare = sample if sample.quantities is None else evolve(sample, quantities=None)
-        return cls(*trial._applied_by(operator).adapt(trial, sample), bare)
+        operator, trial = trial._applied_by(operator).adapt(trial, sample)
+        return cls(operator, trial, bare)
 
     def evaluate(self, block: Block) -> Array:
         """Return the controls, shape (n, k)."""
