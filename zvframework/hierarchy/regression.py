@@ -89,9 +89,7 @@ class VaryingRegression:
             right[g] = 0.0 if failed else solution
         return [np.ascontiguousarray(right[:, span].transpose(2, 0, 1)) for span in spans]
 
-    def fit_controls(
-        self, controls: Factors, sizes: Sequence[int], targets: Array
-    ) -> list[Array]:
+    def fit_controls(self, controls: Factors, sizes: Sequence[int], targets: Array) -> list[Array]:
         """Like `fit` with one equation, beside free polynomials in the hubs that are not returned.
 
         The `controls` have shape (blocks, n), and the `targets` (r, blocks, n).
