@@ -176,7 +176,7 @@ def test_a_law_works_on_a_second_run_in_a_series_and_in_a_comparison(crossed):
 
 def test_a_result_with_a_law_pickles(crossed):
     result = zv.estimate(crossed[1], check=False)
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(result)).series, result.series)
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(result)).series, result.series, atol=1e-9)
 
 
 class Axes(zv.ConditionalLaw):

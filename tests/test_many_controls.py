@@ -144,7 +144,7 @@ def test_intervals_cover_with_more_controls_than_draws(rule):
 
 
 @pytest.mark.parametrize(
-    ("correlation", "rule", "least"), [(0.0, "OwnCoordinates", 20), (0.7, "Lasso", 2)]
+    ("correlation", "rule", "least"), [(0.0, "TabulatedMarginal", 20), (0.7, "Lasso", 2)]
 )
 def test_estimate_uses_them_when_dimensions_are_many(correlation, rule, least):
     (draws,), truth = log_gamma(1, (200, 50), correlation)
@@ -155,6 +155,7 @@ def test_estimate_uses_them_when_dimensions_are_many(correlation, rule, least):
 
 def test_estimate_gains_with_fewer_draws_than_dimensions():
     result = zv.estimate(zv.Draws(*skewed_draws((100, 400))), check=False)
+    assert np.mean(["OwnCoordinates" in choice for choice in result.choice]) > 0.5
     assert 3 * np.sum((result.mean - MEAN) ** 2) < np.sum((result.plain_mean - MEAN) ** 2)
 
 

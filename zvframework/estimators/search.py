@@ -27,6 +27,7 @@ from zvframework.fitting.jackknife import plain_estimate
 from zvframework.fitting.selection import Candidate, average, shares_of
 from zvframework.functionals.integrands import integrand_of
 from zvframework.functionals.kernel_steps import with_step_increments
+from zvframework.laws.logistic_fields import LogisticFields
 
 _ENOUGH = 1e7  # the gain at which a quantity asks for no more work: 3,000 times the precision
 _CONTROLS_PER_HALVING = 4000  # a fit of this size, seconds of work, must promise to halve the loss
@@ -44,7 +45,7 @@ def search(
     """Fit the `candidates` and the plain mean, and average the best for each quantity.
 
     Without candidates it fits the cheap default ones to the draws and the quantities of `sample`,
-    then those with a conditional law, then those for hierarchies, and then ever larger ones while
+    then those with a conditional law, then those for separate groups, and then ever larger ones while
     that pays, up to `max_controls`. Each quantity sees only the fits that it would have asked for
     alone, so that its answer does not depend on the others.
     """
@@ -65,7 +66,10 @@ def search(
         if not rung.cheap:
             contest.climb(rung, ~exact if rung.below else ~nearly, nearly)
     found = contest.outcome()
-    least = exact * plain_estimate(found.groups).se * _UNSEEN_TAILS / draws.size
+    in_hubs = [
+        f.all_shares for f in found.fits if isinstance(f.groups.controls.trial, LogisticFields)
+    ]
+    least = sum(in_hubs) * plain_estimate(found.groups).se * _UNSEEN_TAILS / draws.size
     return evolve(found, estimate=found.estimate.with_se(np.maximum(found.estimate.se, least)))
 
 

@@ -13,8 +13,7 @@ class Functional(ABC):
     """k functions H of each quantity y, with the controls that cancel them under a law.
 
     For a standard normal z with the score t, the control of H is −(g′ + g·t), where g solves
-    Stein's equation g′ − z·g = H − E H. See Stein (1972), "A bound for the error in the normal
-    approximation to the distribution of a sum of dependent random variables".
+    Stein's equation g′ − z·g = H − E H.
     """
 
     smooth: ClassVar[bool] = True

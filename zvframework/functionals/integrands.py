@@ -16,7 +16,7 @@ from zvframework.functionals.moments import Powers
 from zvframework.laws.base import ConditionalLaw
 from zvframework.laws.standard import StandardLaw
 
-_MOST_KEPT = 2**23  # values of an integrand, up to which it is evaluated once and for all
+_MOST_KEPT = 2**22  # values of an integrand, up to which it is evaluated once and for all
 _WILD = 1e50  # times the spread of an integrand, at which its control is cut off
 _BLOCK_VALUES = 2**15  # that are worked on at a time, so that the temporaries stay in the cache
 

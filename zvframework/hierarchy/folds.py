@@ -1,8 +1,7 @@
 """Cross-fitting: what is learned without one fold of the draws is applied to that fold.
 
 A control that is fitted to the draws which it then corrects has a small bias. Those of many
-locals add up in a hub's score, where the sum exceeds the error that is left. See Chernozhukov
-et al. (2018), "Double/debiased machine learning for treatment and structural parameters".
+locals add up in a hub's score, where the sum exceeds the error that is left.
 """
 
 from __future__ import annotations

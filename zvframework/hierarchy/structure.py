@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -120,14 +120,8 @@ def rows_to_learn_from(sample: Block, most: int) -> Block:
     return sample.at(slice(None) if draws.size <= most else spread_rows(draws, most, jitter=True))
 
 
-def hierarchy_of(
-    sample: Block, hubs: Any = None, *, separate: bool = True, known_scales: Sequence[int] = ()
-) -> Hierarchy:
-    """Do the work of `find_hubs` in the coordinates of a `sample`.
-
-    Unless the hubs are to `separate` the locals, they are only the scales: the `known_scales`,
-    given by their positions in the sample, and any others that are found.
-    """
+def hierarchy_of(sample: Block, hubs: Any = None) -> Hierarchy:
+    """Do the work of `find_hubs` in the coordinates of a `sample`."""
     if isinstance(hubs, Hierarchy):
         return _checked(hubs, len(sample.names))
     rows = rows_to_learn_from(sample, _ROWS)
@@ -146,9 +140,8 @@ def hierarchy_of(
     room = min(_MOST_HUBS, len(rows) // _DRAWS_PER_HUB, len(x) // 2)
     if hubs is not None:
         links = links_given(found := _named(hubs, sample))
-    elif not separate or (search := _search(links_given, room)) is None:
-        scales = dict.fromkeys([*known_scales, *scale_hubs(x, score, links_given([]))])
-        links = links_given(found := list(scales)[:room])
+    elif (search := _search(links_given, room)) is None:
+        links = links_given(found := list(scale_hubs(x, score, links_given([])))[:room])
     else:
         found, links = search
     others = np.setdiff1d(np.arange(len(x)), found)

@@ -191,7 +191,7 @@ def _named_link(index: Array, values: Array) -> NamedLink | None:
         misses = np.abs((linked - linked.mean()) / slope - centred)
         if misses.max() < _SINGLE:
             centre = link.centre + link.scale * (linked.mean() - slope * index.mean())
-            return NamedLink(link.name, centre, link.scale * slope, misses.mean())
+            return NamedLink(link.name, centre, link.scale * slope)
     return None
 
 

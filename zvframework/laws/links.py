@@ -29,10 +29,6 @@ class Link(ABC):
     def slope(self, index: Array) -> Array:
         """Return the derivative of `to_values`."""
 
-    @abstractmethod
-    def error(self, index: Array) -> Array:
-        """Return how far `to_values` may be off."""
-
     @property
     def is_linear(self) -> bool:
         """Whether the map only shifts and scales."""
@@ -41,22 +37,15 @@ class Link(ABC):
 
 @frozen
 class NamedLink(Link):
-    """The index (g(value) − centre)/scale, for one of the usual link functions g.
-
-    `rounding` is how far the draws of the index lie from it.
-    """
+    """The index (g(value) − centre)/scale, for one of the usual link functions g."""
 
     name: Literal["identity", "log", "logit", "probit"] = "identity"
     centre: float = 0.0
     scale: float = 1.0
-    rounding: float = 0.0
 
     @property
     def is_linear(self) -> bool:
         return self.name == "identity"
-
-    def error(self, index: Array) -> Array:
-        return self.rounding * self.slope(index)
 
     def to_index(self, values: Array) -> Array:
         with np.errstate(divide="ignore"):
@@ -91,14 +80,11 @@ class TabulatedLink(Link):
         The knots, both strictly rising.
     spline : scipy.interpolate.CubicSpline
         Through them. It is not let out of the range of the two knots around it.
-    rounding : float
-        How far the draws between the knots typically lie from it, in units of the index.
     """
 
     index: Array
     values: Array
     spline: Any
-    rounding: float
 
     @classmethod
     def through(cls, index: Array, values: Array) -> TabulatedLink | None:
@@ -110,10 +96,7 @@ class TabulatedLink(Link):
         knots = knots[np.diff(values[knots], prepend=-np.inf) > 0]
         if len(knots) < 4:
             return None
-        spline = CubicSpline(index[knots], values[knots])
-        some = slice(knots[0], knots[-1], 1 + len(index) // 256)
-        misses = np.abs(spline(index[some]) - values[some]) / np.abs(spline(index[some], 1))
-        return cls(index[knots], values[knots], spline, float(np.quantile(misses, 0.75)))
+        return cls(index[knots], values[knots], CubicSpline(index[knots], values[knots]))
 
     def to_index(self, values: Array) -> Array:
         index = np.interp(values, self.values, self.index)
@@ -133,14 +116,6 @@ class TabulatedLink(Link):
         left, right = self._knots_around(index)
         chord = (self.values[right] - self.values[left]) / (self.index[right] - self.index[left])
         return np.asarray(self.spline(index, 1).clip(chord / 3, 3 * chord))
-
-    def error(self, index: Array) -> Array:
-        """Return the rounding, and the next term of the interpolation, which shows a kink too."""
-        left, right = self._knots_around(index)
-        changes = np.pad(np.abs(np.diff(self.spline.c[0])), 1, "edge")
-        bend = np.maximum(changes[left], changes[right])
-        width = self.index[right] - self.index[left]
-        return np.hypot(self.rounding * self.slope(index), bend * width**3 / 6)
 
     def _knots_around(self, index: Array) -> tuple[Array, Array]:
         right = self.index.searchsorted(index).clip(1, len(self.index) - 1)

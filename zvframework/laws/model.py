@@ -33,7 +33,7 @@ _FITTED = 4096  # likewise for the coefficients
 _ALIKE = 0.1  # the relative spread of its slopes, within which a hub is a plain scale
 _JITTER = 0.5  # conditional standard deviations, between a draw and a fresh point
 _BLOCK_VALUES = 2**17  # of the covariances that are held at once, so that they stay in the cache
-_MOST_KEPT = 2**23  # values that a `Memory` holds
+_MOST_KEPT = 2**22  # values that a `Memory` holds
 
 
 def has_enough_draws(sample: Block) -> bool:

@@ -20,7 +20,7 @@ from zvframework.laws.normal_scores import NormalScores
 
 _ALL = slice(None)
 _ROWS = 8192  # to which the shapes are fitted
-_MOST_KEPT = 2**23  # draws × quantities, up to which a law is evaluated once and for all
+_MOST_KEPT = 2**20  # draws × quantities, up to which a law is evaluated once and for all
 _AT_ONCE = 16  # quantities whose shapes are fitted together, within the cache
 _GAUSSIAN = 1e-8  # the variance of t + z, below which no shape is fitted
 _ROUNDING = 1e-12  # of a probability, from solving the normal equations of a law
@@ -109,7 +109,7 @@ class StandardLaw:
         given = given_by(law, everywhere, served)
         some = rows_to_fit(sample).rows if keep else _ALL
         found = cls(law, sample, served, used, served[:0], None, *np.zeros((4, len(served))))
-        found = found._with_shapes(Given._make(a[some] for a in np.array(given)))
+        found = found._with_shapes(Given._make(np.asarray(a)[some] for a in given))
         state = found._state(given)
         found = found._measured(state.take(some), everywhere.f[some][:, served])
         if keep:

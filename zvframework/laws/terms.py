@@ -130,16 +130,6 @@ class Fields:
         controls[which] += factor[:, None] * monomials[lower]
         return controls
 
-    def combined(self, coefficients: Array, z: Array, score: Array) -> tuple[Array, Array]:
-        """Return one combination of the first fields, shape (dim, n), and its control."""
-        count = len(coefficients)
-        which, lower, factor = (part[self._divergences[0] < count] for part in self._divergences)
-        table = np.zeros((len(z) + 1, len(self.terms)))
-        table[self.axis[:count], self.term[:count]] = coefficients
-        np.add.at(table[-1], lower, factor * coefficients[which])
-        values = table @ self.terms.values(z)
-        return values[:-1], values[-1] + np.einsum("dn,dn->n", values[:-1], score)
-
 
 @lru_cache(maxsize=64)
 def nested_fields(dim: int, most: int, hubs: Sequence[int] = ()) -> Fields:
