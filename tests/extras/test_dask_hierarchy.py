@@ -22,7 +22,7 @@ def answers(draws):
 @pytest.mark.parametrize("workers", [1, 2])
 def test_any_number_of_workers_gives_the_local_answer(workers):
     expected = answers(zv.Draws(X, SCORE))
-    assert "Marginalization" in expected[0].choice[0]
+    assert "GaussianLocals" in expected[0].choice[0]
     assert_within_errors(expected[0], np.exp([1 / 8, 1 / 2]))
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
     with LocalCluster(n_workers=workers, threads_per_worker=1, **options) as c, Client(c) as client:

@@ -26,6 +26,7 @@ from zvframework.operators.stack import Stack
 from zvframework.operators.stein_field import SteinField
 
 _MOST_LOCALS = 250  # their covariance then takes about a millisecond for each draw
+_MANY_LOCALS = 120  # from which it takes longer than all else in an estimate
 _GAUSSIAN = 1e-4  # a misfit, or a share of a quantity's variance, that no other method improves on
 _QUIET = 1e-6  # the noise of a score at which the unseen tails limit the gain
 _FEW_DIMENSIONS = 7  # up to which polynomials in all coordinates reach a high degree
@@ -58,7 +59,7 @@ class DefaultLaws:
 
     def of_locals(self, max_controls: int, *, always: bool) -> list[Estimator]:
         """Return fits in the hubs with the locals integrated out; `always`, even with no hubs."""
-        if (law := self._locals) is None or not (law.hubs or always):
+        if (law := self._affordable(always)) is None or not (law.hubs or always):
             return []
         most, fields = self._most(max_controls, DRAWS_PER_HUB_FIELD), SteinField(maps=law)
         if not 0 < 2 * len(law.hubs) <= most:
@@ -72,7 +73,7 @@ class DefaultLaws:
 
     def second_step(self, max_controls: int) -> list[Estimator]:
         """Return the fit that adds fields in the locals, if there are hubs and it is needed."""
-        law, most = self._locals, self._most(max_controls, _DRAWS_PER_LOCAL_FIELD)
+        law, most = self._affordable(False), self._most(max_controls, _DRAWS_PER_LOCAL_FIELD)
         if law is None or not law.hubs or law.misfit < _GAUSSIAN:
             return []
         degree, size = _HUB_FITS[1]
@@ -83,6 +84,12 @@ class DefaultLaws:
             self._local_fields[size] = LocalFields(law, size).adapt(self._view)
         operator = Stack(SteinField(maps=law), (SteinField(), self._local_fields[size]))
         return [Estimator(operator, hubs, law=law)]
+
+    def _affordable(self, always: bool) -> GaussianLocals | None:
+        """Return the locals' law, unless the method for separate groups can do its job sooner."""
+        if not always and len(self._view.names) > _MANY_LOCALS and self.groups is not None:
+            return None
+        return self._locals
 
     def _most(self, max_controls: int, draws_per_field: int) -> int:
         return min(max_controls, int(useful_draws(self.sample)) // draws_per_field)
@@ -101,14 +108,15 @@ class DefaultLaws:
     @property
     def is_centred(self) -> bool:
         """Whether no hub is known to scale non-centred effects."""
-        return self._locals is None or not self._locals.model.structure.effects_map.factors
+        law = self._affordable(False)
+        return law is None or not law.model.structure.effects_map.factors
 
     def explained(self, *, exactly: bool) -> Array:
         """Return which quantities the hubs and linear indices of the locals explain, shape (m,).
 
         With `exactly`, the locals must be Gaussian too, so that no other method can do better.
         """
-        law, few = self._locals, len(self._view.names) <= _FEW_DIMENSIONS
+        law, few = self._affordable(False), len(self._view.names) <= _FEW_DIMENSIONS
         if not law or not law.hubs or few or law.misfit > (_GAUSSIAN if exactly else _NEARLY):
             return np.zeros(len(self.sample.quantities.names), dtype=bool)
         return np.asarray(law.indices.left < _GAUSSIAN)

@@ -45,9 +45,9 @@ def search(
     """Fit the `candidates` and the plain mean, and average the best for each quantity.
 
     Without candidates it fits the cheap default ones to the draws and the quantities of `sample`,
-    then those with a conditional law, then those for separate groups, and then ever larger ones while
-    that pays, up to `max_controls`. Each quantity sees only the fits that it would have asked for
-    alone, so that its answer does not depend on the others.
+    then those with a conditional law, then those for separate groups, and then ever larger ones
+    while that pays, up to `max_controls`. Each quantity sees only the fits that it would have
+    asked for alone, so that its answer does not depend on the others.
     """
     contest, draws, count = _Contest(sample), sample.draws, len(sample.quantities.names)
     if candidates is not None:

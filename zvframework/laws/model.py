@@ -99,7 +99,7 @@ class Model:
         folds, rows = Folds.over(view, FOLDS), rows_to_fit(view, max(_FITTED, _AMPLE * dim))
         x, score, labels = _with_fresh_points(rows, folds.fold_of(rows.x))
         # With the extremes of every coordinate, no function of a hub needs to be extrapolated.
-        evenly = np.linspace(0, len(x) - 1, max(_SEARCHED, 2 * _AMPLE * dim // 3)).astype(int)
+        evenly = np.linspace(0, len(x) - 1, max(_SEARCHED, _AMPLE * dim // 2)).astype(int)
         few = np.union1d(evenly, [x.argmin(axis=0), x.argmax(axis=0)])
         structure = Structure.find(x[few], score[few])
         fits = LinearScore.cross_fit(structure, x, score, labels, FOLDS)

@@ -20,6 +20,7 @@ DEGREE = 14
 """Of the functions of a hub. It is enough for a heavy-tailed prior on a log scale."""
 
 _HIGHEST_RANK = 5  # a correlation or a squared-exponential kernel needs 2, and Matérn's about 5
+_ONE_SHAPE = 0.1  # the most that constant slopes leave of a scale on another scale than the log
 _DECAY = 2.0  # of the expected size of a Chebyshev coefficient, from each degree to the next
 _PENALTY = _DECAY ** (2.0 * np.arange(DEGREE + 1))
 
@@ -48,6 +49,8 @@ def varying_slopes(
     for rank in range(1, highest + 1):
         if best.misfit < EXACT or not has_room(rank):
             break
+        if rank == 1 and best.misfit > _ONE_SHAPE:
+            continue
         if rank == 2:
             fit = problem.fit(np.eye(DEGREE + 1, 2), 0.0)
             if fit.misfit > constant / 2:  # most coordinates are no such hub, and this shows it

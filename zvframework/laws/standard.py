@@ -20,7 +20,7 @@ from zvframework.laws.normal_scores import NormalScores
 
 _ALL = slice(None)
 _ROWS = 8192  # to which the shapes are fitted
-_MOST_KEPT = 2**20  # draws × quantities, up to which a law is evaluated once and for all
+_MOST_KEPT = 2**22  # draws × quantities, up to which a law is evaluated once and for all
 _AT_ONCE = 16  # quantities whose shapes are fitted together, within the cache
 _GAUSSIAN = 1e-8  # the variance of t + z, below which no shape is fitted
 _ROUNDING = 1e-12  # of a probability, from solving the normal equations of a law

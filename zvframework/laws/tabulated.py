@@ -188,7 +188,10 @@ class _Space:
         """Return the variables and their scores, each of shape (variables, n)."""
         if self.directions is None:
             return self.loadings @ at.x, at.hub_score
-        return self.loadings @ at.x, (self.directions @ at.score)[folds, :, np.arange(len(folds))].T
+        nonzero = np.flatnonzero(self.loadings.any(axis=0) | self.directions.any(axis=(0, 1)))
+        used = slice(nonzero[0], nonzero[-1] + 1)
+        scores = self.directions[..., used] @ at.score[used]
+        return self.loadings[:, used] @ at.x[used], scores[folds, :, np.arange(len(folds))].T
 
 
 @frozen(eq=False)
@@ -258,7 +261,7 @@ class _Lesson:
             yield from ((self._whole, most) for most in _FIELDS)
         elif not hubs or not np.isin(index.columns, hubs).all():
             loadings = index.loadings_on(dim)
-            spread = loadings @ self._covariances
+            spread = index.loadings @ self._covariances[:, index.columns]
             yield _Space(loadings, np.linalg.pinv(spread @ loadings.T) @ spread), _FIELDS[0]
 
     def _regression(self, space: _Space, most: int) -> FieldRegression:
