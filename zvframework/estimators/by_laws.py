@@ -12,11 +12,16 @@ from zvframework.coordinates.base import CoordinateMap
 from zvframework.draws.block import Block
 from zvframework.draws.repeats import useful_draws
 from zvframework.errors import InputError
+from zvframework.estimators.arrows import arrows
 from zvframework.estimators.estimator import PLAIN, Estimator
-from zvframework.estimators.separate_groups import DRAWS_PER_HUB_FIELD, SeparateGroups
+from zvframework.estimators.separate_groups import (
+    DRAWS_PER_HUB_FIELD,
+    SeparateGroups,
+    hierarchy_if_any,
+)
 from zvframework.functionals.integrands import integrand_of, standard_law
 from zvframework.hierarchy.batch_means import BatchMeans
-from zvframework.hierarchy.structure import free_sample
+from zvframework.hierarchy.structure import Hierarchy, free_sample
 from zvframework.laws.gaussian_locals import GaussianLocals
 from zvframework.laws.local_fields import LocalFields
 from zvframework.laws.logistic_fields import LogisticFields
@@ -85,6 +90,12 @@ class DefaultLaws:
         operator = Stack(SteinField(maps=law), (SteinField(), self._local_fields[size]))
         return [Estimator(operator, hubs, law=law)]
 
+    def for_dependent_locals(self, max_controls: int) -> list[Estimator]:
+        """Return the fit of arrow-shaped fields, if the locals are centred and form no groups."""
+        if not self.is_centred or self._hierarchy is None or self.groups is not None:
+            return []
+        return arrows(self._hierarchy, self._most(max_controls, _DRAWS_PER_LOCAL_FIELD))
+
     def _affordable(self, always: bool) -> GaussianLocals | None:
         """Return the locals' law, unless the method for separate groups can do its job sooner."""
         if not always and len(self._view.names) > _MANY_LOCALS and self.groups is not None:
@@ -124,7 +135,11 @@ class DefaultLaws:
     @cached_property
     def groups(self) -> SeparateGroups | None:
         """The groups of locals, if they are independent given the hubs."""
-        return SeparateGroups.find(self._view)
+        return SeparateGroups.find(self._view, self._hierarchy)
+
+    @cached_property
+    def _hierarchy(self) -> Hierarchy | None:
+        return hierarchy_if_any(self._view)
 
     @cached_property
     def _view(self) -> Block:

@@ -45,6 +45,12 @@ _HUB_FITS = (
 )
 
 
+def hierarchy_if_any(view: Block) -> Hierarchy | None:
+    """Return the hierarchy of a `view`, unless its coordinates or its draws are too few."""
+    enough = len(view.names) >= _FEWEST_COORDINATES and useful_draws(view) >= _FEWEST_DRAWS
+    return hierarchy_of(view) if enough else None
+
+
 @frozen(eq=False)
 class SeparateGroups:
     """A `view` of some draws in a gradient operator's coordinates, and their `hierarchy`."""
@@ -53,12 +59,11 @@ class SeparateGroups:
     hierarchy: Hierarchy
 
     @classmethod
-    def find(cls, view: Block) -> SeparateGroups | None:
-        """Return the groups of a `view`, if a few hubs leave them nearly independent."""
-        if len(view.names) < _FEWEST_COORDINATES or useful_draws(view) < _FEWEST_DRAWS:
+    def find(cls, view: Block, hierarchy: Hierarchy | None) -> SeparateGroups | None:
+        """Return the groups of a `view`, if the hubs of its `hierarchy` leave them independent."""
+        if hierarchy is None or not hierarchy.hubs or hierarchy.coupling >= _SEPARATE:
             return None
-        hierarchy = hierarchy_of(view)
-        return cls(view, hierarchy) if hierarchy.hubs and hierarchy.coupling < _SEPARATE else None
+        return cls(view, hierarchy)
 
     @cached_property
     def marginalization(self) -> Marginalization:

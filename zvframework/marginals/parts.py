@@ -14,7 +14,7 @@ from zvframework.coordinates.base import CoordinateMap
 from zvframework.draws.block import Block
 from zvframework.draws.quantities import Quantities
 from zvframework.errors import InputError
-from zvframework.estimators.separate_groups import SeparateGroups
+from zvframework.estimators.separate_groups import SeparateGroups, hierarchy_if_any
 from zvframework.functionals.steps import mills_ratios
 from zvframework.laws.normal_scores import NormalScores
 from zvframework.laws.standard import rows_to_fit
@@ -69,7 +69,8 @@ class MarginalScore(CoordinateMap):
         def coordinate(x: Array) -> Array:
             return np.asarray(sample.chart.points(x)[:, self.coordinate])
 
-        groups = SeparateGroups.find(sample) if len(sample.names) > MANY_DIMENSIONS else None
+        hierarchy = hierarchy_if_any(sample) if len(sample.names) > MANY_DIMENSIONS else None
+        groups = SeparateGroups.find(sample, hierarchy)
         law = TabulatedMarginal(None if groups is None else groups.marginalization).adapt(
             evolve(sample, quantities=Quantities((coordinate,), {}))
         )

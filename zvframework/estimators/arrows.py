@@ -1,0 +1,24 @@
+"""The candidate of the search for centred effects that stay dependent given the hubs."""
+
+from zvframework.estimators.estimator import Estimator
+from zvframework.hierarchy.arrow import ArrowFields, CouplingFields
+from zvframework.hierarchy.fields import SkewedFields
+from zvframework.hierarchy.structure import Hierarchy
+from zvframework.operators.stack import Stack
+from zvframework.operators.stein_field import SteinField
+
+_ARROWS = ((1, 1), (2, 1), (3, 1, 1), (4, 2, 1), (6, 3, 1))  # the largest that fits is used
+_BESIDE_ARROWS = 30  # fields in the hubs, and at most as many for their coupling
+_FEW_HUBS = 8  # with more, the arrows reach too few of them
+
+
+def arrows(hierarchy: Hierarchy, most: int) -> list[Estimator]:
+    """Return a fit of at `most` so many arrow-shaped, coupling and hub fields, if any suits."""
+    count, hubs, operator = len(hierarchy.local_positions), hierarchy.hubs, SteinField()
+    shapes = [sizes for sizes in _ARROWS if count * sum(sizes) <= most - 2 * _BESIDE_ARROWS]
+    if not shapes or not 0 < len(hubs) <= _FEW_HUBS:
+        return []
+    coupling = CouplingFields(_BESIDE_ARROWS // (len(hubs) + 1), hierarchy)
+    in_hubs = SkewedFields(3, _BESIDE_ARROWS, coordinates=hubs)
+    stack = Stack(operator, (operator, coupling), (operator, in_hubs))
+    return [Estimator(stack, ArrowFields(shapes[-1], hierarchy))]
