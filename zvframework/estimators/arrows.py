@@ -9,14 +9,16 @@ from zvframework.operators.stein_field import SteinField
 
 _ARROWS = ((1, 1), (2, 1), (3, 1, 1), (4, 2, 1), (6, 3, 1))  # the largest that fits is used
 _BESIDE_ARROWS = 30  # fields in the hubs, and at most as many for their coupling
-_FEW_HUBS = 8  # with more, the arrows reach too few of them
+
+MOST_HUBS = 8
+"""With more, the arrows reach too few of them."""
 
 
 def arrows(hierarchy: Hierarchy, most: int) -> list[Estimator]:
     """Return a fit of at `most` so many arrow-shaped, coupling and hub fields, if any suits."""
     count, hubs, operator = len(hierarchy.local_positions), hierarchy.hubs, SteinField()
     shapes = [sizes for sizes in _ARROWS if count * sum(sizes) <= most - 2 * _BESIDE_ARROWS]
-    if not shapes or not 0 < len(hubs) <= _FEW_HUBS:
+    if not shapes or not 0 < len(hubs) <= MOST_HUBS:
         return []
     coupling = CouplingFields(_BESIDE_ARROWS // (len(hubs) + 1), hierarchy)
     in_hubs = SkewedFields(3, _BESIDE_ARROWS, coordinates=hubs)

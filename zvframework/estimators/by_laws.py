@@ -12,7 +12,7 @@ from zvframework.coordinates.base import CoordinateMap
 from zvframework.draws.block import Block
 from zvframework.draws.repeats import useful_draws
 from zvframework.errors import InputError
-from zvframework.estimators.arrows import arrows
+from zvframework.estimators.arrows import MOST_HUBS, arrows
 from zvframework.estimators.estimator import PLAIN, Estimator
 from zvframework.estimators.separate_groups import (
     DRAWS_PER_HUB_FIELD,
@@ -21,7 +21,7 @@ from zvframework.estimators.separate_groups import (
 )
 from zvframework.functionals.integrands import integrand_of, standard_law
 from zvframework.hierarchy.batch_means import BatchMeans
-from zvframework.hierarchy.structure import Hierarchy, free_sample
+from zvframework.hierarchy.structure import Hierarchy, free_sample, hierarchy_of
 from zvframework.laws.gaussian_locals import GaussianLocals
 from zvframework.laws.local_fields import LocalFields
 from zvframework.laws.logistic_fields import LogisticFields
@@ -92,9 +92,15 @@ class DefaultLaws:
 
     def for_dependent_locals(self, max_controls: int) -> list[Estimator]:
         """Return the fit of arrow-shaped fields, if the locals are centred and form no groups."""
-        if not self.is_centred or self._hierarchy is None or self.groups is not None:
+        hierarchy, law, free = self._hierarchy, self._affordable(False), self._view.chart.free
+        if hierarchy is None or not self.is_centred:
             return []
-        return arrows(self._hierarchy, self._most(max_controls, _DRAWS_PER_LOCAL_FIELD))
+        if len(hierarchy.hubs) > MOST_HUBS and law is not None:  # only the scales among them serve
+            scales = list(law.hubs)
+            hierarchy = hierarchy_of(self._view, scales if free is None else free[scales])
+        elif self.groups is not None:
+            return []
+        return arrows(hierarchy, self._most(max_controls, _DRAWS_PER_LOCAL_FIELD))
 
     def _affordable(self, always: bool) -> GaussianLocals | None:
         """Return the locals' law, unless the method for separate groups can do its job sooner."""
