@@ -94,8 +94,8 @@ def _integrate_out(contest: _Contest, most: int) -> tuple[Array, Array]:
     exact, nearly = (np.resize(laws.explained(exactly=each), len(before)) for each in (True, False))
     won = contest.least_loss < np.minimum(before, contest.candidates[0].loss / _WELL_SERVED)
     asking = contest.unfinished & ~(exact & won) & functional.smooth
-    if asking.any():
-        contest.offer(laws.for_dependent_locals(most), asking)
+    if (asking & nearly).any():  # under heavier tails, arrows overfit
+        contest.offer(laws.for_dependent_locals(most), asking & nearly)
     if asking.any() and (groups := laws.groups) is not None:
         asking &= ~nearly | (len(groups.hierarchy.hubs) <= _FEW_HUBS) | laws.is_centred
         if asking.any():
