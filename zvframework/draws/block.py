@@ -211,6 +211,12 @@ def detached(block: Block) -> Draws:
     )
 
 
+def rows_to_fit(sample: Block, most: int) -> Block:
+    """Return all the draws of a `sample` in its coordinates, or `most` of them from all parts."""
+    draws = sample.draws
+    return sample.at(slice(None) if draws.size <= most else spread_rows(draws, most, jitter=True))
+
+
 def spread_rows(draws: Draws, count: int, *, jitter: bool = False) -> Array:
     """Return up to `count` rows, spread evenly over the draws.
 

@@ -11,7 +11,7 @@ from attrs import evolve, field, frozen
 from zvframework._utils.arrays import Array, as_count, indexed_names
 from zvframework._utils.options import with_state
 from zvframework.coordinates.base import CoordinateMap
-from zvframework.draws.block import Block, detached
+from zvframework.draws.block import Block, detached, rows_to_fit
 from zvframework.draws.quantities import Quantities
 from zvframework.errors import InputError
 from zvframework.estimators.estimator import Estimator, plan_of
@@ -19,7 +19,7 @@ from zvframework.fitting.fits import AppliedFit, fit_plans, has_room
 from zvframework.hierarchy.folds import Folds, fold_of_rows
 from zvframework.laws.base import ConditionalLaw, Given
 from zvframework.laws.links import Link
-from zvframework.laws.standard import given_by, rows_to_fit
+from zvframework.laws.standard import given_by
 from zvframework.operators.base import Controls, Operator
 from zvframework.operators.stack import Stack
 from zvframework.rules.penalized import Ridge

@@ -11,7 +11,7 @@ from attrs import field, frozen
 from zvframework._utils.arrays import Array, even_slices
 from zvframework._utils.cores import blas_threads
 from zvframework._utils.names import is_names, positions
-from zvframework.draws.block import Block, spread_rows
+from zvframework.draws.block import Block, rows_to_fit
 from zvframework.errors import InputError, listed
 from zvframework.hierarchy.basis import standardized
 from zvframework.hierarchy.dependence import Links, influence, scale_hubs
@@ -117,7 +117,7 @@ def rows_to_learn_from(sample: Block, most: int) -> Block:
         raise InputError(
             f"Learning a hierarchy needs at least {_FEWEST_DRAWS} draws, and has {draws.size}."
         )
-    return sample.at(slice(None) if draws.size <= most else spread_rows(draws, most, jitter=True))
+    return rows_to_fit(sample, most)
 
 
 def hierarchy_of(sample: Block, hubs: Any = None) -> Hierarchy:

@@ -11,14 +11,13 @@ from scipy import special
 
 from zvframework._utils.arrays import Array, even_slices
 from zvframework.coordinates.chart import Chart
-from zvframework.draws.block import Block
+from zvframework.draws.block import Block, rows_to_fit
 from zvframework.draws.repeats import useful_draws
 from zvframework.errors import InputError
 from zvframework.hierarchy.folds import Folds
 from zvframework.hierarchy.structure import free_sample
 from zvframework.laws.linear_indices import HUB_DEGREE, LinearIndices
 from zvframework.laws.linear_score import Conditional, LinearScore, Structure
-from zvframework.laws.standard import rows_to_fit
 
 FOLDS = 4
 """Into which the draws are dealt. Each fold's law is learned from the other three."""
@@ -152,13 +151,10 @@ class Model:
         rates[weighted] = np.abs(structure.exponents).max(axis=0)[weighted]
         from_prior = np.diag(self.fits[0].given(x, x).covariance[0]) * structure.prior
         for factor in structure.effects_map.factors:
-            slopes = factor.generator(x, structure.effects_map.layout).at(factor.rows, factor.rows)[
-                0
-            ]
-            k, shares = (
-                structure.hubs.searchsorted(factor.hub),
-                from_prior[factor.rows].clip(1e-9, 1 - 1e-9),
-            )
+            generator = factor.generator(x, structure.effects_map.layout)
+            slopes = generator.at(factor.rows, factor.rows)[0]
+            k = structure.hubs.searchsorted(factor.hub)
+            shares = from_prior[factor.rows].clip(1e-9, 1 - 1e-9)
             if len(slopes) and np.ptp(slopes) < _ALIKE * abs(np.median(slopes)):
                 rates[k], logits[k] = 2 * np.median(slopes), -special.logit(shares.mean())
         return rates, logits

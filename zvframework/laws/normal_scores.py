@@ -16,6 +16,9 @@ from scipy import special
 
 from zvframework._utils.arrays import Array
 
+SHAPE_ROWS = 8192
+"""The most draws to which a shape is fitted."""
+
 _LINEAR_RANGE = 2.0  # standard deviations, beyond which the cells widen in proportion to z
 _DECILE_RANGE = 2 * special.ndtri(0.9)  # of a standard normal
 _ENOUGH = 1024  # draws, to place a centre and a scale

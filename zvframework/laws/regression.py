@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from zvframework._utils.arrays import Array
+from zvframework.hierarchy.basis import standardized
 
 _RIDGE = 1e-13  # of each column's sum of squares: above rounding, so that copies do no harm
 
@@ -33,5 +34,4 @@ def regress(columns: Array, responses: Array) -> tuple[Array, Array]:
 
 def standardised(columns: Array) -> Array:
     """Centre and scale each column. One that is constant becomes zero."""
-    centred = columns - columns.mean(axis=0)
-    return np.asarray(centred / np.maximum(centred.std(axis=0), np.finfo(float).tiny))
+    return standardized(columns.T).T

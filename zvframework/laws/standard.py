@@ -10,27 +10,20 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array, even_slices, is_lazy
-from zvframework.draws.block import Block, spread_rows
+from zvframework.draws.block import Block, rows_to_fit
 from zvframework.draws.draws import Draws
 from zvframework.draws.quantities import Cache
 from zvframework.errors import InputError
 from zvframework.laws.base import ConditionalLaw, Given
 from zvframework.laws.links import Link
-from zvframework.laws.normal_scores import NormalScores
+from zvframework.laws.normal_scores import SHAPE_ROWS, NormalScores
 
 _ALL = slice(None)
-_ROWS = 8192  # to which the shapes are fitted
 _MOST_KEPT = 2**22  # draws × quantities, up to which a law is evaluated once and for all
 _AT_ONCE = 16  # quantities whose shapes are fitted together, within the cache
 _GAUSSIAN = 1e-8  # the variance of t + z, below which no shape is fitted
 _ROUNDING = 1e-12  # of a probability, from solving the normal equations of a law
 _CLEARLY_BETTER = 0.9  # of that variance, which a shape must not leave
-
-
-def rows_to_fit(sample: Block, most: int = _ROWS) -> Block:
-    """Return all the draws of a `sample` in its coordinates, or `most` of them from all parts."""
-    draws = sample.draws
-    return sample.at(slice(None) if draws.size <= most else spread_rows(draws, most, jitter=True))
 
 
 @frozen(eq=False)
@@ -105,9 +98,9 @@ class StandardLaw:
         links = law.links(count)
         served, used = np.flatnonzero([bool(k) for k in links]), [k for k in links if k]
         keep = draws.size * len(served) <= _MOST_KEPT and not is_lazy(draws.x)
-        everywhere = sample.at(slice(None)) if keep else rows_to_fit(sample)
+        everywhere = sample.at(slice(None)) if keep else rows_to_fit(sample, SHAPE_ROWS)
         given = given_by(law, everywhere, served)
-        some = rows_to_fit(sample).rows if keep else _ALL
+        some = rows_to_fit(sample, SHAPE_ROWS).rows if keep else _ALL
         found = cls(law, sample, served, used, served[:0], None, *np.zeros((4, len(served))))
         found = found._with_shapes(Given._make(np.asarray(a)[some] for a in given))
         state = found._state(given)
@@ -204,8 +197,8 @@ class StandardLaw:
 def given_by(law: ConditionalLaw, block: Block, served: Array) -> Given:
     """Call a law on a few thousand rows at a time, and fill in what it leaves out."""
     found = np.empty((5, len(block), len(served)))
-    for rows in even_slices(0, len(block), _ROWS // 2) if len(served) else ():
-        part = block if len(block) <= _ROWS // 2 else block.at(block.index[rows])
+    for rows in even_slices(0, len(block), SHAPE_ROWS // 2) if len(served) else ():
+        part = block if len(block) <= SHAPE_ROWS // 2 else block.at(block.index[rows])
         try:
             given = Given(*law.given(part))  # type: ignore[arg-type]
             index = part.f[:, served] if given.stand_in is None else given.stand_in

@@ -13,7 +13,7 @@ from zvframework._utils.arrays import Array
 from zvframework._utils.options import with_state
 from zvframework.coordinates.base import CoordinateMap
 from zvframework.coordinates.chart import Chart
-from zvframework.draws.block import Block
+from zvframework.draws.block import Block, rows_to_fit
 from zvframework.errors import InputError
 from zvframework.hierarchy.folds import fold_of_rows
 from zvframework.hierarchy.structure import free_sample
@@ -22,7 +22,6 @@ from zvframework.laws.indices import Index, Recogniser
 from zvframework.laws.links import Link
 from zvframework.laws.model import FEWEST_DRAWS, FOLDS
 from zvframework.laws.regression import solve_normal
-from zvframework.laws.standard import rows_to_fit
 from zvframework.laws.steering import FieldRegression, Steering
 from zvframework.laws.terms import nested_fields
 

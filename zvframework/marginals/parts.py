@@ -11,13 +11,12 @@ from attrs import evolve, field, frozen
 from zvframework._utils.arrays import Array, as_count, as_float
 from zvframework._utils.options import with_state
 from zvframework.coordinates.base import CoordinateMap
-from zvframework.draws.block import Block
+from zvframework.draws.block import Block, rows_to_fit
 from zvframework.draws.quantities import Quantities
 from zvframework.errors import InputError
 from zvframework.estimators.separate_groups import SeparateGroups, hierarchy_if_any
 from zvframework.functionals.steps import mills_ratios
-from zvframework.laws.normal_scores import NormalScores
-from zvframework.laws.standard import rows_to_fit
+from zvframework.laws.normal_scores import SHAPE_ROWS, NormalScores
 from zvframework.laws.tabulated import MANY_DIMENSIONS, TabulatedMarginal
 from zvframework.trials.base import TrialFunction
 
@@ -136,7 +135,7 @@ class KinkedField(TrialFunction):
 
     def adapt(self, sample: Block) -> KinkedField:
         _require_coordinate(self.coordinate, sample)
-        rows = rows_to_fit(sample)
+        rows = rows_to_fit(sample, SHAPE_ROWS)
         y, score = rows.x[:, [self.coordinate]], rows.gradient[:, [self.coordinate]]
         if len(np.unique(y)) < _FEWEST_DRAWS:
             raise InputError(f"KinkedField needs at least {_FEWEST_DRAWS} different draws.")
