@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import zvframework as zv
-from tests.helpers import DATA, banknote, normal_draws, polynomial
+from tests.helpers import DATA, autoregression, banknote, normal_draws, polynomial
+from zvframework.diagnostics.mixing import mixing_table
 
 
 @pytest.fixture(scope="module")
@@ -56,3 +57,20 @@ def test_names_of_axes_are_refused():
         zv.Draws(x, names=["draw", "b"]).to_arviz()
     with pytest.raises(zv.InputError, match="Rename"):
         zv.average(zv.Draws(x, names=["statistic", "b"])).to_xarray()
+
+
+@pytest.mark.parametrize("shape", [(4, 500), (2, 101), (3, 9), (2, 4), (1, 60)])
+def test_diagnostics_are_those_of_arviz(shape):
+    series = np.dstack([autoregression(rho, (*shape, 4)) for rho in (-0.9, -0.3, 0.0, 0.7, 0.99)])
+    trend = np.linspace(0, 3, shape[1])[:, None]
+    series = np.dstack([series, np.exp(series), np.round(series) + 0.0, series + trend])
+    data = zv.Draws(series[..., :1], quantities={"a": series}).to_arviz()
+    table = mixing_table(series)
+    for ours, theirs in [
+        (zv.diagnostics.effective_sample_size(series), arviz.ess(data, method="mean")),
+        (table["ess_bulk"], arviz.ess(data, method="bulk")),
+        (table["ess_tail"], arviz.ess(data, method="tail", prob=0.05)),
+    ]:
+        np.testing.assert_allclose(ours, theirs["a"], rtol=1e-9)
+    if shape[0] > 1 and shape[1] > 10:  # ArviZ needs two chains, and halves that vary
+        np.testing.assert_allclose(table["r_hat"], arviz.rhat(data)["a"], rtol=1e-9)

@@ -1,17 +1,20 @@
-"""Autocorrelation, asymptotic variance and R-hat. No lag crosses the end of a chain."""
+"""Autocorrelation, effective sample sizes and R-hat. No lag crosses the end of a chain."""
 
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
 from scipy import special
 
-from zvframework._utils.arrays import Array, as_float, indexed_names, require_finite
+from zvframework._utils.arrays import Array, as_float, even_slices, indexed_names, require_finite
 from zvframework.errors import InputError
 
 Method = Literal["geyer", "sokal", "batch_means"]
 
 _MOST_REMEMBERED = 2**16  # draws whose normal scores are kept for the next series, in 1 MB
+_BLOCK = 2**16  # numbers that are ranked and transformed together, so that they stay in the cache
+_FEWEST = 4  # draws in a chain, so that each half has a variance
 
 
 def autocorrelation(series: Any) -> Array:
@@ -54,6 +57,9 @@ def asymptotic_variance(series: Any, method: Method = "geyer") -> Array:
 def effective_sample_size(series: Any, method: Method = "geyer") -> Array:
     """Return n/τ, the number of independent draws that would give as precise a mean.
 
+    Each chain is split in halves, so that a trend counts as a disagreement between chains. The
+    default is the estimate of Stan, and of ``arviz.ess(method="mean")``.
+
     Parameters
     ----------
     series : array, shape (chain, draw, ...) or (draw,)
@@ -65,6 +71,9 @@ def effective_sample_size(series: Any, method: Method = "geyer") -> Array:
     array, shape (...)
     """
     z, sd, shape = _standardized(series)
+    if method == "geyer":
+        return np.concatenate([_split_ess(_halves(part)) for part in _blocks(z)]).reshape(shape)
+    z = _halves(z.transpose(2, 0, 1)).transpose(1, 2, 0)
     time = np.where(sd > 0, _integrated_time(z, method), 1.0)
     return (z.shape[0] * z.shape[1] / time).reshape(shape)
 
@@ -84,16 +93,47 @@ def rhat(series: Any) -> Array:
     array, shape (...)
     """
     values, shape = _as_chains(series)
-    half = values.shape[1] // 2
-    split = np.concatenate([values[:, :half], values[:, -half:]])
-    folded = np.abs(split - np.median(split, axis=(0, 1)))
-    return np.maximum(_rank_rhat(split), _rank_rhat(folded)).reshape(shape)
+    return np.concatenate([_ranked(_halves(part))[1] for part in _blocks(values)]).reshape(shape)
+
+
+def mixing_table(series: Any, tail: float = 0.05) -> dict[str, Array]:
+    """Return the diagnostics of Vehtari et al. (2021), ranking the draws once for all of them.
+
+    Parameters
+    ----------
+    series : array, shape (chain, draw, ...)
+    tail : float
+        The probability beyond each of the two quantiles of "ess_tail". The default is that of
+        Stan and ArviZ 0.x. ArviZ 1.x takes one minus its ``ci_prob``.
+
+    Returns
+    -------
+    dict of arrays, shape (...)
+        "r_hat", "ess_bulk" and "ess_tail". All are NaN for chains of under 4 draws. A constant
+        series has R-hat 1, and all its draws are effective.
+    """
+    keys, given = ("r_hat", "ess_bulk", "ess_tail"), np.shape(series)
+    if len(given) > 1 and (given[1] < _FEWEST or 0 in given):
+        return {key: np.full(given[2:], np.nan) for key in keys}
+    values, shape = _as_chains(series)
+    table = np.hstack([_diagnostics(part, tail) for part in _blocks(values)])
+    return {key: column.reshape(shape) for key, column in zip(keys, table, strict=True)}
+
+
+def bulk_ess(series: Any) -> Array:
+    """Return the effective sample size of the normal scores of the ranks. See `mixing_table`."""
+    return mixing_table(series)["ess_bulk"]
+
+
+def tail_ess(series: Any) -> Array:
+    """Return the lesser effective sample size of the 5% and 95% quantiles. See `mixing_table`."""
+    return mixing_table(series)["ess_tail"]
 
 
 def _as_chains(series: Any) -> tuple[Array, tuple[int, ...]]:
     values = as_float(series, "series")
     values = values[None] if values.ndim == 1 else values
-    if values.ndim < 2 or values.shape[1] < 4:
+    if values.ndim < 2 or values.shape[1] < _FEWEST:
         raise InputError(
             f"The series has shape {np.shape(series)}, but (chain, draw, ...) or (draw,) is "
             "needed, with at least 4 draws. Pass one chain of shape (draw, m) as series[None]."
@@ -147,14 +187,77 @@ def _integrated_time(z: Array, method: Method) -> Array:
     return np.maximum(time, 1 / np.log10(max(chains * length, 10)))
 
 
-def _normal_scores(values: Array) -> Array:
-    """Return the normal score of each value's rank, with the ranks of ties averaged."""
-    n, order = len(values), np.argsort(values)  # SciPy's stable sort takes five times as long
-    ordered, scores = values[order], np.empty(n)
-    edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+def _blocks(values: Array) -> Iterator[Array]:
+    """Yield a few quantities at a time, with shape (quantity, chain, draw)."""
+    chains, length, m = values.shape
+    for some in even_slices(0, m, max(1, _BLOCK // (chains * length))):
+        yield np.ascontiguousarray(values[..., some].transpose(2, 0, 1))
+
+
+def _halves(block: Array) -> Array:
+    half = block.shape[2] // 2
+    return np.concatenate([block[..., :half], block[..., -half:]], axis=1)
+
+
+def _diagnostics(block: Array, tail: float) -> Array:
+    split, ordered = _halves(block), np.sort(block.reshape(len(block), -1))
+    scores, r_hat = _ranked(split)
+    # No draw lies between an interpolated quantile and the order statistic below it.
+    cuts = [ordered[:, int(p * (ordered.shape[1] - 1)), None, None] for p in (tail, 1 - tail)]
+    return np.array(
+        [r_hat, _split_ess(scores), np.minimum(*(_split_ess(split <= cut) for cut in cuts))]
+    )
+
+
+def _split_ess(split: Array) -> Array:
+    """Return Stan's effective sample size, from chains that are already split."""
+    from scipy import fft
+
+    _, chains, length = split.shape
+    n, means = chains * length, split.mean(axis=2)
+    padded = fft.next_fast_len(2 * length, real=True)
+    spectrum = fft.rfft(split - means[..., None], padded).view(float)
+    power = np.einsum("mcf,mcf->mf", spectrum, spectrum)
+    covariance = fft.irfft(power[:, ::2] + power[:, 1::2], padded)[:, :length] / n
+    within = covariance[:, :1] * length / (length - 1)
+    total = covariance[:, :1] + means.var(axis=1, ddof=1, keepdims=True)
+    varies = (split != split[:, :1, :1]).any(axis=(1, 2))
+    rho = 1 - (within - covariance) / np.where(total > 0, total, 1.0)
+    rho[:, 0] = 1.0
+
+    # Geyer's monotone pairs, up to the first that is not positive. That one adds its even lag.
+    count = max(1, (length - 1) // 2)
+    even = rho[:, : 2 * count : 2]
+    pairs = even + rho[:, 1 : 2 * count : 2]
+    stop = np.logical_and.accumulate(pairs[:, :-1] > 0, axis=1).sum(axis=1, keepdims=True)
+    kept = np.minimum.accumulate(pairs, axis=1).sum(axis=1, where=np.arange(count) < stop)
+    last = np.take_along_axis(np.where(pairs >= 0, even, np.maximum(even, 0)), stop, axis=1)
+    return np.where(varies, n / np.maximum(2 * kept + last[:, 0] - 1, 1 / np.log10(n)), n)
+
+
+def _ranked(split: Array) -> tuple[Array, Array]:
+    """Return the normal scores of split chains, and their R-hat."""
+    scores, ordered = _normal_scores(split)
+    middle = ordered.shape[1] // 2
+    median = ordered[:, middle - 1 : middle + 1].mean(axis=1)
+    folded, _ = _normal_scores(np.abs(split - median[:, None, None]))
+    return scores, np.maximum(_plain_rhat(scores), _plain_rhat(folded))
+
+
+def _normal_scores(split: Array) -> tuple[Array, Array]:
+    """Return the normal score of each value's rank, with ties averaged, and the sorted values."""
+    m, chains, length = split.shape
+    n = chains * length
+    order = np.argsort(split.reshape(m, n))  # SciPy's stable sort takes five times as long
+    order += n * np.arange(m)[:, None]
+    ordered, new = split.take(order), np.ones((m, n), bool)
+    new[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    starts = np.flatnonzero(new)
+    ties = np.diff(starts, append=m * n)
     table = _blom_scores if n <= _MOST_REMEMBERED else _blom_scores.__wrapped__
-    scores[order] = np.repeat(table(n)[edges[:-1] + edges[1:] - 1], np.diff(edges))
-    return scores
+    scores = np.empty(m * n)
+    scores[order.ravel()] = np.repeat(table(n)[2 * (starts % n) + ties - 1], ties)
+    return scores.reshape(split.shape), ordered
 
 
 @lru_cache(maxsize=1)
@@ -163,12 +266,10 @@ def _blom_scores(n: int) -> Array:
     return special.ndtri((np.arange(2, 2 * n + 1) / 2 - 3 / 8) / (n + 1 / 4))
 
 
-def _rank_rhat(split: Array) -> Array:
-    _, length, m = split.shape
-    z = np.array([_normal_scores(column) for column in split.reshape(-1, m).T])
-    z = z.T.reshape(split.shape)
-    within = (z - z[:, :1]).var(axis=1, ddof=1).mean(axis=0)
-    between = z.mean(axis=1).var(axis=0, ddof=1)
+def _plain_rhat(split: Array) -> Array:
+    length = split.shape[2]
+    within = (split - split[..., :1]).var(axis=2, ddof=1).mean(axis=1)
+    between = split.mean(axis=2).var(axis=1, ddof=1)
     with np.errstate(all="ignore"):
         ratio = np.sqrt((length - 1) / length + between / within)
-    return np.where(np.ptp(split, axis=(0, 1)) == 0, 1.0, ratio)
+    return np.where(np.ptp(split, axis=(1, 2)) == 0, 1.0, ratio)
