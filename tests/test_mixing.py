@@ -42,7 +42,7 @@ def test_rhat_sees_shifts_scales_and_trends():
 
 
 def test_halves_that_disagree_count_as_chains_that_disagree():
-    series = autoregression(0.0, (2, 800)) + (np.arange(800) < 400)
+    series = autoregression(0.0, (2, 800)) + 3 * (np.arange(800) < 400)
     between = series.reshape(4, 400).mean(axis=1).var(ddof=1)
     rho = between / (1 + between)  # at each of the 400 lags
     expected = 1600 / (2 * 400 * rho)
