@@ -5,6 +5,7 @@ import pytest
 import zvframework as zv
 from tests.extras import conjugate
 from tests.helpers import assert_covers, assert_within_errors
+from zvframework.interop.runs import as_draws
 
 BLOBS = [("mu", float), ("tau", float), ("w", float, 3), ("M", float, (2, 2))]
 
@@ -149,3 +150,19 @@ def test_bounds_by_name_and_walkers_as_the_chains_of_f():
     np.testing.assert_array_equal(draws.bounds, [[-np.inf, np.inf], [0, np.inf]])
     series = zv.average(draws, draws.to_arviz().posterior["b"], check=False).plain_series
     np.testing.assert_array_equal(series[..., 0], draws["b"])
+
+
+@pytest.mark.parametrize(("centre", "sd"), [(30.0, 1.0), (0.5, 1000.0)], ids=["far", "narrow"])
+def test_with_its_log_probability_a_run_loses_its_burn_in(centre, sd):
+    def log_prob(x):
+        return normal((x - centre) / sd)
+
+    sampler = run(log_prob, 2, 1000)
+    for given in (sampler, sampler.backend):
+        draws = as_draws(given, log_prob)
+        first = (draws.x[0, :12] - centre) / sd
+        assert np.abs(first).max() < 4.5  # as the largest of 24 standard normal values is
+        assert first.std() > 0.4
+        assert draws.size > 12 * 500
+    with pytest.raises(zv.InputError, match="Leave out model="):
+        as_draws(sampler, normal)

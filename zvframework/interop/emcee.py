@@ -119,6 +119,19 @@ def from_emcee(
     return evolve(draws, gradient=interleaved(slopes), target=target if unchanged else None)
 
 
+def burn_in(sampler: Any) -> int:
+    """Return twice the steps until every walker has had a typical log probability, or half of all.
+
+    The doubling is for the spread of the walkers, which settles later than their level.
+    """
+    log_prob = sampler.get_log_prob() if sampler.iteration else np.zeros((1, 1))
+    half = len(log_prob) // 2
+    arrived = np.logical_or.accumulate(log_prob >= np.median(log_prob[half:])).all(axis=1)
+    # Walkers that start in a small ball at the mode arrive from above.
+    arrived &= np.logical_or.accumulate(log_prob <= np.median(log_prob[half:])).all(axis=1)
+    return min(2 * int(np.sum(~arrived)), half)
+
+
 def _require_live_walkers(chain: Array, log_prob: Array, steps: slice) -> None:
     """Refuse walkers outside the support, and warn of those that never move."""
     outside = ~np.isfinite(log_prob)

@@ -63,7 +63,7 @@ def from_pymc(trace: Any, model: Any = None, *, bounds: Any = None) -> Draws:
         model = require("pymc").Model.get_context(error_if_none=False)
     gradient, free = run.statistic("gradient", 3), run.statistic("unconstrained_draw", 3)
     labels = [] if gradient is None else _nutpie_labels(run, gradient.shape[2])
-    known = bambi.is_bambi(model) or hasattr(model, "value_vars")
+    known = is_model(model)
     if gradient is not None and free is not None:
         names = labels or indexed_names("x", free.shape[2:])
         position = {name: free[..., j] for j, name in enumerate(names)}
@@ -91,6 +91,11 @@ def from_pymc(trace: Any, model: Any = None, *, bounds: Any = None) -> Draws:
         angles=list(filter(_CIRCULAR.search, position)),
         index=run.index,
     )
+
+
+def is_model(model: Any) -> bool:
+    """Whether `model` is a model of PyMC or Bambi."""
+    return bambi.is_bambi(model) or hasattr(model, "value_vars")
 
 
 def _from_model(
