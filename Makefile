@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+LOWEST = $(VENV)-lowest
 
-.PHONY: demo test test-extras lint bench docs
+.PHONY: demo test test-extras test-lowest lint bench docs
 
 demo: $(VENV)/.core
 	$(BIN)/python -m zvframework demo
@@ -12,6 +13,11 @@ test: $(VENV)/.test
 
 test-extras: $(VENV)/.test-extras
 	$(BIN)/python -m pytest tests/extras
+
+# These reach every core dependency, and each kind of estimate.
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/python -m pytest -n auto $(patsubst %,tests/test_%.py,closed_forms command \
+		derivatives estimator limits mixing progress samplers saving summary)
 
 bench: $(VENV)/.test-extras
 	$(BIN)/python -m benchmarks.speed
@@ -39,4 +45,13 @@ $(VENV)/.core: pyproject.toml
 # Each extra of pyproject.toml is installed when a target first needs it.
 $(VENV)/.%: $(VENV)/.core
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# Each core dependency at the floor that pyproject.toml declares.
+$(LOWEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python -c 'import sys, tomllib; \
+		floors = tomllib.load(sys.stdin.buffer)["project"]["dependencies"]; \
+		print("\n".join(floors).replace(">=", "=="))' < pyproject.toml > $(LOWEST)/floors.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/floors.txt --editable ".[test]"
 	touch $@

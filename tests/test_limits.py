@@ -69,6 +69,15 @@ def blas_counts():
     return [i["num_threads"] for i in threadpoolctl.threadpool_info() if i["user_api"] == "blas"]
 
 
+def test_blas_has_one_thread_during_an_estimate():
+    counts = set()
+    with threadpoolctl.threadpool_limits(2):
+        polynomial(1).estimate(
+            zv.Draws(*normal_draws()), lambda x: (counts.update(blas_counts()), x)[-1]
+        )
+    assert counts == {1} or sys.platform == "darwin"  # Apple's BLAS cannot be limited
+
+
 def test_overlapping_estimates_leave_the_blas_threads_as_they_were():
     draws, first_in, second_in = zv.Draws(*normal_draws()), threading.Event(), threading.Event()
 

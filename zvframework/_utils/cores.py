@@ -61,6 +61,8 @@ def blas_threads(*, many: bool) -> Iterator[None]:
 
 def _apply(counts: list[int]) -> None:
     for library, count in zip(_libraries(), counts, strict=True):
-        # In threadpoolctl 3.8 the first thread to call set_num_threads on OpenBLAS keeps it for
-        # itself. That would silence both the user's later limits and our own restoring.
-        getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+        library.set_num_threads(count)
+        # From threadpoolctl 3.8, the first thread to limit OpenBLAS keeps it until it lets go.
+        # That would silence both the user's later limits and our own restoring.
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread()
