@@ -50,7 +50,8 @@ def test_stan_files_in_each_format(run):
     assert all(0.67 < (row["upper"] - row["mean"]) / row["se"] < 0.7 for row in rows)
     lines = outputs["csv"][1].splitlines()
     assert list(csv.DictReader(lines, quoting=csv.QUOTE_NONNUMERIC)) == rows
-    assert [line.split()[0] for line in outputs["table"][1].splitlines()[1:5]] == list(truth)
+    printed = [line.split()[0] for line in outputs["table"][1].splitlines()[1:5]]
+    assert printed == ["M.2.1", "w.1", "w.2", "w.3"]
 
 
 def test_the_summary_of_stan_files(run):
@@ -116,7 +117,7 @@ def test_labels_are_printed_and_exported_on_request(run, tmp_path):
 
 def test_a_quantity_without_a_mean_is_a_warning(run):
     status, output, errors = run("estimate", DATA / "stan/shapes_*", "--no-check")
-    assert (status, "A[0,0]" in output) == (0, True)
+    assert (status, "A.1.1" in output) == (0, True)
     assert "warning: There is no mean of pinf, ninf, nan1, nan2" in errors
 
 

@@ -81,6 +81,15 @@ def test_names_and_shapes():
     np.testing.assert_allclose(draws.gradient[..., j], -1 - draws.x[..., j], atol=1e-7)
 
 
+def test_rows_are_labelled_as_the_columns_and_positional_names_count_from_0(tmp_path):
+    read("shapes").save(tmp_path / "run")
+    for draws in (read("shapes"), zv.Draws.load(tmp_path / "run")):
+        result = zv.average(draws, "A", check=False)
+        assert (result.labels[3], result.names[3]) == ("A.2.1", "A[1,0]")
+        for name, mean in {"A.1.1": 11, "A.2.1": 21, "A[0,0]": 11, "A[1,1]": 22}.items():
+            assert [*result[name].mean, draws[name].mean()] == pytest.approx([mean] * 2, abs=0.2)
+
+
 def test_a_non_finite_quantity_is_an_error_only_when_it_is_asked_for():
     draws = read("shapes")
     assert np.isfinite(zv.average(draws, draws.quantities["A"], check=False).mean).all()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import pairwise
+from itertools import pairwise, product
 from os import PathLike
 from typing import Any, TypeAlias
 
@@ -164,11 +164,12 @@ def even_slices(start: int, stop: int, most: int) -> list[slice]:
     return [slice(a, b) for a, b in pairwise(edges)]
 
 
-def indexed_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    """Name each element of an array in C order: ``a[0,0]``, ``a[0,1]`` and so on."""
+def indexed_names(name: str, shape: tuple[int, ...], first: Sequence[int] = ()) -> list[str]:
+    """Name each element in C order: ``a[0,0]``, ``a[0,1]`` and so on, or from index `first`."""
     if not shape:
         return [name]
-    return [f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)]
+    ranges = (range(i, i + size) for i, size in zip(first or [0] * len(shape), shape, strict=True))
+    return [f"{name}[{','.join(map(str, index))}]" for index in product(*ranges)]
 
 
 def effective_count(weights: Array) -> float:

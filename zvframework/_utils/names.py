@@ -25,6 +25,8 @@ Names: TypeAlias = str | Iterable[str]
 
 # What follows a variable's name in the name of an element, in Python's style or in Stan's.
 _SUBSCRIPT = re.compile(r"\[.*\]|(\.\d+)+", re.DOTALL)
+# The marks in the names of Stan's axes, which thereby keep their style in saved runs.
+_FROM_ONE, _DOTTED = "_stan_dim_", "_stan_column_"
 
 
 def is_names(f: object) -> bool:
@@ -89,15 +91,39 @@ def _loosely(
     return unspaced.get(name.replace(" ", "")) or members(name, elements) or None
 
 
+def stan_axes(shapes: VariableShapes, *, dotted: bool = False) -> VariableAxes:
+    """Return axes that count from 1, so that both the name and the label are ``A[2,1]``.
+
+    With `dotted` the label is ``A.2.1``, which cannot be mistaken for the name, still ``A[1,0]``.
+    """
+    mark = _DOTTED if dotted else _FROM_ONE
+    return {
+        name: {f"{name}{mark}{i}": tuple(range(1, size + 1)) for i, size in enumerate(shape)}
+        for name, shape in shapes.items()
+    }
+
+
+def element_names(shapes: VariableShapes, axes: VariableAxes) -> tuple[str, ...]:
+    """Name each element in C order by its position, such as ``b[0,2]``."""
+    names: list[str] = []
+    for name, shape in shapes.items():
+        first = [int(_FROM_ONE in axis) for axis in axes.get(name, ())]
+        names += indexed_names(name, shape, first)
+    return tuple(names)
+
+
 def element_labels(shapes: VariableShapes, axes: VariableAxes) -> tuple[str, ...]:
     """Label each element in C order as ArviZ does, such as ``b[north, 2]``."""
     labels: list[str] = []
     for name, shape in shapes.items():
-        if axes.get(name):
-            texts = [[str(label) for label in axis] for axis in axes[name].values()]
-            labels += (f"{name}[{', '.join(index)}]" for index in product(*texts))
+        own = axes.get(name, {})
+        texts = [[str(label) for label in axis] for axis in own.values()]
+        if all(_FROM_ONE in axis for axis in own):
+            labels += element_names({name: shape}, axes)
+        elif all(_DOTTED in axis for axis in own):
+            labels += (".".join([name, *index]) for index in product(*texts))
         else:
-            labels += indexed_names(name, shape)
+            labels += (f"{name}[{', '.join(index)}]" for index in product(*texts))
     return tuple(labels)
 
 
@@ -146,7 +172,7 @@ class Catalogue:
     def of(cls, shapes: VariableShapes, axes: VariableAxes) -> Catalogue:
         """List every element of the variables."""
         axes = {name: axes[name] for name in shapes if name in axes}
-        return cls(shapes, axes, element_labels(shapes, {}), element_labels(shapes, axes))
+        return cls(shapes, axes, element_names(shapes, axes), element_labels(shapes, axes))
 
     def find(self, wanted: Names) -> list[int]:
         """Return the positions of variables and elements, as `positions` does."""

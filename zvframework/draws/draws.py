@@ -19,7 +19,7 @@ from zvframework._utils.arrays import (
     require_finite,
 )
 from zvframework._utils.labelled import axes_of, is_data_array, is_labelled, side_by_side
-from zvframework._utils.names import Catalogue, VariableAxes, checked_axes, element_labels
+from zvframework._utils.names import Catalogue, VariableAxes, checked_axes, element_names
 from zvframework.draws.archive import read_archive, write_archive
 from zvframework.draws.design import Design
 from zvframework.draws.export import arviz_object
@@ -137,7 +137,7 @@ class Draws:
         if variables := labelled_points(x):
             x, index = side_by_side(variables), index or draw_index(variables)
             gradient = None if gradient is None else gradient_like(gradient, variables)
-            columns = list(element_labels({n: a.shape[2:] for n, a in variables.items()}, {}))
+            columns = list(element_names({n: a.shape[2:] for n, a in variables.items()}, {}))
             if quantities is None and names is None and getattr(target, "names", None) is None:
                 quantities = variables
         else:
@@ -409,7 +409,8 @@ def named_variables(draws: Draws) -> dict[str, Array]:
     variables = (
         dict(draws.quantities) or target_quantities(draws.target, draws.x) or variables_of(draws)
     )
-    taken = {*variables, *element_labels({n: v.shape[2:] for n, v in variables.items()}, {})}
+    shapes = {name: values.shape[2:] for name, values in variables.items()}
+    taken = {*variables, *element_names(shapes, draws.axes)}
     return variables | {n: draws.x[..., j] for j, n in enumerate(draws.names) if n not in taken}
 
 

@@ -18,6 +18,7 @@ from zvframework._utils.names import (
     VariableShapes,
     checked_axes,
     element_labels,
+    element_names,
     is_names,
 )
 from zvframework.draws.block import Block
@@ -111,7 +112,7 @@ class Quantities:
     @cached_property
     def names(self) -> tuple[str, ...]:
         """A positional name for each scalar quantity, such as ``a[0]``."""
-        return element_labels(self.shapes, {})
+        return element_names(self.shapes, self.axes)
 
     @property
     def arrays(self) -> list[Array]:

@@ -10,7 +10,7 @@ from attrs import evolve, frozen
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.memory import explained_shortage
-from zvframework._utils.names import VariableAxes, element_labels
+from zvframework._utils.names import VariableAxes, element_names
 from zvframework._utils.progress import reading
 from zvframework.diagnostics.convergence import stuck_chains
 from zvframework.diagnostics.inspection import WIDENED, inspect_draws
@@ -159,8 +159,9 @@ class Marginals:
             self._flag(_CONFLICT.format(listed(np.array(quantities.labels)[answer.conflicts])))
         if doubt and answer.unsure.any():
             self._flag(doubt.format(listed(np.array(labels)[answer.unsure.ravel()])))
+        axes = _with_axis(quantities, axis, points)
         return Result(
-            element_labels(shapes, {}),
+            element_names(shapes, axes),
             shapes,
             tuple(answer.choice.ravel().tolist()),
             (),
@@ -168,7 +169,7 @@ class Marginals:
             answer.found,
             answer.plain,
             labels=labels,
-            axes=_with_axis(quantities, axis, points),
+            axes=axes,
         )
 
 

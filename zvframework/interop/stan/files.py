@@ -11,87 +11,33 @@ import numpy as np
 from attrs import evolve, frozen
 
 from zvframework._utils.arrays import Array
-from zvframework.draws.draws import Draws
 from zvframework.errors import InputError, warn
 from zvframework.interop.delimited import Table
-from zvframework.interop.files import FilePaths, find_files, read_lines
-from zvframework.interop.variables import draws_from_variables, flatten, stack_chains
+from zvframework.interop.files import FilePaths, read_lines
 
 _SETTING = re.compile(r"#\s*(\w+)\s*=\s*(\w+)")
 _INDEX = re.compile(r"\.(\d+)")
 _STATISTICS = ("accept_stat__", "n_leapfrog__", "divergent__")  # beside lp__ and stepsize__
-_SAVE_GRADIENTS = (
-    "Stan writes gradients only to diagnostic files. Pass those too, or sample again with "
-    "diagnostic_file= (CmdStan, RStan), save_diagnostics=True (CmdStanPy 2) or "
-    "save_latent_dynamics (CmdStanPy 1, CmdStanR), and read them with zv.read_stan."
-)
-
-
-def read_stan(
-    sample_files: FilePaths | Any, diagnostic_files: FilePaths | None = None, *, bounds: Any = None
-) -> Draws:
-    """Read a run of Stan's sampler, without its warm-up.
-
-    The coordinates are the unconstrained parameters. The quantities are all variables of the
-    sample files, in their shapes and indexed from 0, so that Stan's ``A.2.1`` is ``A[1,0]``.
-
-    Parameters
-    ----------
-    sample_files : path, pattern or list of these, or a CmdStanPy fit
-        One file for each chain, plain or gzipped. The diagnostic files may be among them.
-    diagnostic_files : path, pattern or list of these, optional
-        In any order: each is matched to its chain by its contents.
-    bounds : mapping of str to (lower, upper), or sequence of these pairs, optional
-        Any limits that the model sets without declaring them, as by ``reject``.
-
-    Returns
-    -------
-    Draws
-    """
-    if hasattr(sample_files, "csv_file"):  # CmdStanPy's other methods, which `_StanFile` refuses
-        sample_files = sample_files.csv_file
-    elif is_fit(sample_files):
-        fit: Any = sample_files
-        run = fit if hasattr(fit, "csv_files") else fit.runset
-        sample_files, saved = run.csv_files, getattr(run, "diagnostic_files", None) or ()
-        diagnostic_files = diagnostic_files or list(filter(None, saved)) or None
-    paths = find_files(sample_files)
-    paths += [] if diagnostic_files is None else find_files(diagnostic_files)
-    files = [_StanFile.read(path) for path in {path.resolve(): path for path in paths}.values()]
-    samples = [file for file in files if not file.diagnostic]
-    diagnostics = [file for file in files if file.diagnostic]
-    if not diagnostics:
-        edited = next((file for file in samples if _has_momenta(file.names)), None)
-        if edited is not None:
-            raise InputError(
-                f"{edited.path} looks like a diagnostic file in which columns were moved or "
-                "emptied. Pass it as Stan wrote it."
-            )
-        raise InputError(f"{samples[0].path} has no gradients. {_SAVE_GRADIENTS}")
-    if not samples:
-        raise InputError(
-            f"{diagnostics[0].path} is a diagnostic file, which holds only unconstrained values. "
-            "Pass the sample file of each chain too."
-        )
-    for group in (samples, diagnostics):
-        _require_one_model(group)
-    constrained, free, diverging = _aligned(samples, diagnostics)
-    dim = free.shape[2] // 2
-    position, gradient = (
-        _unconstrained(diagnostics[0].names, block) for block in (free[..., :dim], free[..., dim:])
-    )
-    return draws_from_variables(
-        position,
-        -flatten(gradient),  # the g_ columns are the gradient of the potential energy
-        _variables(samples[0].names, constrained),
-        bounds=bounds,
-        diverging=diverging,
-    )
 
 
 def is_fit(run: Any) -> bool:
     """Whether `run` is a fit of CmdStanPy, which knows its files."""
     return any(hasattr(run, name) for name in ("runset", "csv_files", "csv_file"))
+
+
+def files_of(run: Any) -> tuple[FilePaths, FilePaths | None]:
+    """Return the sample files and any diagnostic files of a fit. Paths stand for themselves."""
+    if hasattr(run, "csv_file"):  # CmdStanPy's other methods, which `StanFile` refuses
+        return run.csv_file, None
+    if not is_fit(run):
+        return run, None
+    run = run if hasattr(run, "csv_files") else run.runset
+    return run.csv_files, list(filter(None, getattr(run, "diagnostic_files", None) or ())) or None
+
+
+def read_files(paths: list[Path]) -> list[StanFile]:
+    """Read each file once, however often it is named."""
+    return [StanFile.read(path) for path in {path.resolve(): path for path in paths}.values()]
 
 
 def is_stan_file(path: Path, encoding: str | None = None) -> bool:
@@ -103,10 +49,10 @@ def is_stan_file(path: Path, encoding: str | None = None) -> bool:
 def is_diagnostic_file(path: Path) -> bool:
     """Whether a file's header has the momenta and gradients of Stan's diagnostic files."""
     table = Table.find(path, read_lines(path, most=2**16), _is_header)
-    return table is not None and _has_momenta(table.names)
+    return table is not None and has_momenta(table.names)
 
 
-def _has_momenta(names: list[str]) -> bool:
+def has_momenta(names: list[str]) -> bool:
     """Whether some column has its p_ and g_ columns, wherever they stand."""
     known = set(names)
     return any({f"p_{name}", f"g_{name}"} <= known for name in known)
@@ -117,7 +63,7 @@ def _is_header(names: list[str]) -> bool:
 
 
 @frozen(eq=False)
-class _StanFile:
+class StanFile:
     """One file, warm-up included.
 
     Attributes
@@ -139,7 +85,7 @@ class _StanFile:
     warmup: int
 
     @classmethod
-    def read(cls, path: Path) -> _StanFile:
+    def read(cls, path: Path) -> StanFile:
         lines = read_lines(path)
         table = Table.find(path, lines, _is_header)
         if table is None:
@@ -170,7 +116,15 @@ class _StanFile:
     def __len__(self) -> int:
         return len(self.values)
 
-    def same_transitions(self, other: _StanFile) -> bool:
+    def after(self, warmup: int) -> slice:
+        """Return the rows below so many of warm-up."""
+        if len(self) <= warmup:
+            raise InputError(
+                f"{self.path} ends during warm-up. Leave this chain out, or sample again."
+            )
+        return slice(warmup, len(self))
+
+    def same_transitions(self, other: StanFile) -> bool:
         """Whether the sampler's columns agree, as far as both files go."""
         rows = min(len(self), len(other))
         return all(
@@ -178,7 +132,7 @@ class _StanFile:
             for name in self.statistics.keys() & other.statistics.keys()
         )
 
-    def repeats(self, other: _StanFile) -> bool:
+    def repeats(self, other: StanFile) -> bool:
         """Whether two files of one kind hold the same chain.
 
         Rounding can make lp__ constant, so the draws decide too. Only the leading columns, which
@@ -190,14 +144,6 @@ class _StanFile:
         ours, theirs = self.values[:rows], other.values[:rows]
         varying = np.flatnonzero((ours != ours[0]).any(axis=0))[:1]
         return np.array_equal(ours[:, varying], theirs[:, varying], equal_nan=True)
-
-    def kinship(self, diagnostic: _StanFile) -> float:
-        """Measure how well the parameters rise and fall in step with a diagnostic file's."""
-        rows, column = min(len(self), len(diagnostic)), {n: j for j, n in enumerate(self.names)}
-        shared = [j for j, name in enumerate(diagnostic.names) if name in column]
-        ours = self.values[:rows, [column[diagnostic.names[j]] for j in shared]]
-        moves = np.diff(ours, axis=0) * np.diff(diagnostic.values[:rows, shared], axis=0)
-        return float(np.abs(np.nansum(np.sign(moves), axis=0)).sum() / rows)
 
 
 def _settings(table: Table) -> dict[str, str]:
@@ -236,7 +182,8 @@ def _warmup_rows(table: Table, step_sizes: Array) -> int:
     return int(settled) if settled < len(step_sizes) - 1 else 0
 
 
-def _require_one_model(files: list[_StanFile]) -> None:
+def require_one_model(files: list[StanFile]) -> None:
+    """Refuse files with different columns, and a chain that is given twice."""
     for i, file in enumerate(files):
         if file.names != files[0].names:
             raise InputError(
@@ -250,56 +197,7 @@ def _require_one_model(files: list[_StanFile]) -> None:
             )
 
 
-def _partners(samples: list[_StanFile], diagnostics: list[_StanFile]) -> list[_StanFile]:
-    """Return the diagnostic file of each sample file."""
-    options = {file: list(filter(file.same_transitions, diagnostics)) for file in samples}
-    partners = {
-        file: max(found, key=file.kinship) if len(found) > 1 else found[0]
-        for file, found in options.items()
-        if found
-    }
-    taken = list(partners.values())
-    alone = [file for file in samples if file not in partners or taken.count(partners[file]) > 1]
-    alone += [file for file in diagnostics if file not in taken]
-    if alone:
-        raise InputError(
-            f"No {'sample' if alone[0].diagnostic else 'diagnostic'} file has the lp__ column of "
-            f"{alone[0].path}, so they are of other chains or runs. Pass both files of each chain."
-        )
-    return taken
-
-
-def _aligned(
-    samples: list[_StanFile], diagnostics: list[_StanFile]
-) -> tuple[Array, Array, Array | None]:
-    """Return the retained rows of both kinds of file, (chain, draw, columns), and divergent__."""
-    constrained, free, diverging, labels = [], [], [], []
-    for file, partner in zip(samples, _partners(samples, diagnostics), strict=True):
-        shorter = min(file, partner, key=len)
-        if len(shorter) <= file.warmup:
-            raise InputError(
-                f"{shorter.path} ends during warm-up. Leave this chain out, or sample again."
-            )
-        if len(file) != len(partner):
-            warn(
-                f"{file.path} has {len(file):,} rows and {partner.path} {len(partner):,}. "
-                "Only the rows that are in both are used."
-            )
-        rows = slice(file.warmup, len(shorter))
-        constrained.append(file.values[rows])
-        free.append(partner.values[rows])
-        flags = (partner.statistics | file.statistics).get("divergent__")
-        diverging += [] if flags is None else [flags[rows] > 0]
-        labels.append(str(shorter.path))
-    values = stack_chains(constrained, labels)
-
-    def stacked(chains: list[Array]) -> Array:
-        return np.stack([chain[: values.shape[1]] for chain in chains])
-
-    return values, stacked(free), stacked(diverging) if len(diverging) == len(free) else None
-
-
-def _columns_of(names: list[str]) -> dict[str, list[int]]:
+def columns_of(names: list[str]) -> dict[str, list[int]]:
     """Group the columns by variable. Each member of a tuple or a complex number is one."""
     columns = defaultdict(list)
     for j, name in enumerate(names):
@@ -307,18 +205,10 @@ def _columns_of(names: list[str]) -> dict[str, list[int]]:
     return columns
 
 
-def _unconstrained(names: list[str], values: Array) -> dict[str, Array]:
-    """Return each parameter as a flat vector, since Stan permutes the labels of arrays here."""
-    return {
-        name: values[..., columns[0]] if names[columns[0]] == name else values.take(columns, 2)
-        for name, columns in _columns_of(names).items()
-    }
-
-
-def _variables(names: list[str], values: Array) -> dict[str, Array]:
+def variables(names: list[str], values: Array) -> dict[str, Array]:
     """Return each variable in its shape. Stan's first index runs fastest."""
     variables = {}
-    for name, columns in _columns_of(names).items():
+    for name, columns in columns_of(names).items():
         position = {tuple(int(i) - 1 for i in _INDEX.findall(names[j])): j for j in columns}
         shape = tuple(i + 1 for i in max(position))
         if len(columns) == np.prod(shape) and position.keys() == set(np.ndindex(shape)):
