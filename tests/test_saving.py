@@ -1,5 +1,8 @@
 import io
 import json
+import os
+import subprocess
+import sys
 import zipfile
 
 import numpy as np
@@ -7,6 +10,7 @@ import pytest
 
 import zvframework as zv
 from tests.helpers import DATA, banknote, normal_draws, polynomial
+from zvframework._utils import replacing
 from zvframework.draws.transition import ProposalKernel
 from zvframework.interop import archive
 
@@ -42,6 +46,13 @@ def altered(path, member, content):
         for name in old.namelist():
             new.writestr(name, content if name == member else old.read(name))
     return path
+
+
+@pytest.fixture(params=["unnamed", "named"])
+def either_way(request, monkeypatch):
+    """Also run a test as on a system whose new files need a name from the start."""
+    if request.param == "named":
+        monkeypatch.setattr(replacing, "_unnamed", lambda *_: os.close(-1))
 
 
 def test_a_version_1_file_is_read():
@@ -94,6 +105,7 @@ def test_memory_mapped_draws_are_written_in_blocks(block, tmp_path, monkeypatch)
     ("failure", "raised"),
     [(OSError(28, "No space left"), zv.InputError), (KeyboardInterrupt(), KeyboardInterrupt)],
 )
+@pytest.mark.usefixtures("either_way")
 def test_a_failed_save_leaves_the_old_file(failure, raised, tmp_path, monkeypatch):
     def fail(descriptor):
         raise failure
@@ -104,6 +116,71 @@ def test_a_failed_save_leaves_the_old_file(failure, raised, tmp_path, monkeypatc
         zv.Draws([1.0, 2.0]).save(tmp_path / "run")
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
     assert_same(zv.Draws.load(tmp_path / "run"), every_part())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has files without a name")
+def test_a_killed_save_leaves_nothing(tmp_path):
+    script = "import os, sys, zvframework as zv; os.fsync = os._exit; "
+    script += "zv.Draws([1.0, 2.0]).save(sys.argv[1])"
+    done = subprocess.run(
+        [sys.executable, "-c", script, tmp_path / "run"], capture_output=True, cwd=DATA.parents[1]
+    )
+    assert (bool(done.returncode), done.stderr, list(tmp_path.iterdir())) == (True, b"", [])
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs modes and links")
+@pytest.mark.usefixtures("either_way")
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o440], ids=oct)
+def test_saving_again_keeps_the_permissions_and_the_link(mode, tmp_path, monkeypatch):
+    path, link, meanwhile = tmp_path / "run", tmp_path / "link", []
+    umask = os.umask(0o027)
+    try:
+        zv.Draws([1.0, 2.0]).save(path)
+    finally:
+        os.umask(umask)
+    assert path.stat().st_mode & 0o777 == 0o640
+    if os.geteuid() == 0:
+        os.chown(path, 1234, 5678)
+    path.chmod(mode)
+    os.utime(path, (0, 0))
+    link.symlink_to(path)
+    before = path.stat()
+    monkeypatch.setattr("os.fsync", lambda file: meanwhile.append(os.fstat(file).st_mode & 0o077))
+    every_part().save(link)
+    after = path.stat()
+    assert (after.st_mode, after.st_uid, after.st_gid) == (
+        before.st_mode,
+        before.st_uid,
+        before.st_gid,
+    )
+    assert (meanwhile, link.is_symlink(), after.st_mtime > 0) == ([0], True, True)
+    assert_same(zv.Draws.load(path), every_part())
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a named pipe")
+def test_only_a_regular_file_is_replaced(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(zv.InputError, match="not a regular file"):
+        every_part().save(tmp_path / "pipe")
+    assert (tmp_path / "pipe").is_fifo()
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong"),
+    [
+        (b"(2, 6, 2), }", b"(2, 6, 2 , }"),
+        (b"(2, 6, 2), }", b"(2, 4, 2), }"),
+        (b"(2, 6, 2), }" + b" " * 15, b"(2, 6, 2" + b"0" * 15 + b"), }"),
+        (b"'<f8'", b"'<f4'"),
+        (b"'descr'", b"'\\escr'"),
+    ],
+    ids=["unclosed", "shorter", "huge", "narrower", "escape"],
+)
+def test_a_wrong_header_is_damage(right, wrong, tmp_path):
+    with zipfile.ZipFile(VERSION_1) as old:
+        content = old.read("x.npy").replace(right, wrong)
+    with pytest.raises(zv.InputError, match=r"damaged.*x\.npy"):
+        zv.Draws.load(altered(tmp_path / "run", "x.npy", content))
 
 
 def test_damage_is_noticed_wherever_it_is(tmp_path):
