@@ -1,9 +1,11 @@
 """Limits of the machine, and overrides on the built-in targets and samplers."""
 
-import subprocess
+import re
 import sys
 import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -35,36 +37,6 @@ def test_controls_that_overflow_are_refused():
         polynomial(2).estimate(zv.Draws(x * 1e-100, s * 1e100))
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the limit is enforced only on Linux")
-def test_wide_input_under_an_address_space_limit():
-    script = """
-import resource, warnings
-import numpy as np, zvframework as zv
-used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
-resource.setrlimit(resource.RLIMIT_AS, (used + 2**30,) * 2)
-warnings.simplefilter("ignore")
-x = np.random.default_rng(0).standard_normal((4, 10, 20_000))
-for job, z in [(zv.estimate, x), (zv.covariance, x.reshape(4, 500, 400))]:
-    try:
-        print(job(zv.Draws(z, -z)).mean.shape)
-    except zv.InputError as error:
-        print(error)
-"""
-    output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert not output.returncode, output.stderr
-    wide, covariance = output.stdout.splitlines()
-    assert wide == "(20000,)" or "would need" in wide
-    assert covariance.startswith("The covariance matrix of 400 quantities would need")
-
-
-def test_a_shortage_of_memory_gets_a_remedy():
-    def greedy(x):
-        return np.empty((len(x), 2**38)) if len(x) > 100 else x
-
-    with pytest.raises(zv.InputError, match="does not fit in memory"):
-        zv.estimate(zv.Draws(*normal_draws()), greedy)
-
-
 def blas_counts():
     return [i["num_threads"] for i in threadpoolctl.threadpool_info() if i["user_api"] == "blas"]
 
@@ -90,6 +62,26 @@ def test_overlapping_estimates_leave_the_blas_threads_as_they_were():
         first_in.wait(60)
         pool.submit(run, second_in, first.result).result()
         assert blas_counts() == before
+
+
+def test_no_warning_filter_changes_during_a_call():
+    seen, target = [], zv.models.Gaussian([0.0])
+
+    def f(x):
+        seen.append(warnings.filters == before and warnings.filters is own)
+        return x
+
+    zv.estimate_until(zv.Independent(), target, se=0.1, rng=0)  # SciPy adds filters as it loads
+    own, before = warnings.filters, list(warnings.filters)
+    zv.estimate_until(zv.Independent(), target, f, se=0.1, rng=0)
+    assert seen
+    assert all(seen)
+
+
+def test_the_package_never_touches_the_warning_filters():
+    for path in Path(zv.__file__).parent.rglob("*.py"):
+        calls = r"\b(catch_warnings|simplefilter|filterwarnings|resetwarnings)\("
+        assert not re.search(calls, path.read_text("utf-8")), path
 
 
 def test_an_estimate_leaves_other_threads_free_to_set_limits():

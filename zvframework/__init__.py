@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from zvframework import _moved
+from zvframework._utils import memory as _memory
 
 if TYPE_CHECKING:
     from zvframework import datasets, diagnostics, models, plots, testing
@@ -262,6 +263,7 @@ _ELSEWHERE = {
 
 if not TYPE_CHECKING:  # a type checker would take every misspelling for a name
 
+    @_memory.explained_shortage("Free some memory before the library loads.", blas=False)
     def __getattr__(name: str) -> object:
         if name not in __all__ or _moved.is_module(f"{__name__}.{name}"):
             return _moved.submodule(__name__, name)

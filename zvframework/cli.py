@@ -6,7 +6,6 @@ import io
 import json
 import os
 import sys
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -19,7 +18,7 @@ from zvframework import demo
 from zvframework._utils.arrays import Array
 from zvframework.draws.archive import is_archive
 from zvframework.draws.draws import Draws
-from zvframework.errors import InputError, ZVError, ZVWarning
+from zvframework.errors import InputError, ZVError, diverted_warnings
 from zvframework.estimators.automatic import estimate
 from zvframework.estimators.tables import aligned, cells, notes, statistics
 from zvframework.interop.bounds import with_bounds
@@ -172,11 +171,11 @@ class _Output:
 
 
 def _analyse(options: argparse.Namespace) -> None:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ZVWarning)
+    caught: list[str] = []
+    with diverted_warnings(caught.append):
         draws = with_bounds(_read(find_files(options.files), options), dict(options.bounds or ()))
         output = (_estimate if options.command == "estimate" else _summary)(draws, options)
-    flags = list(dict.fromkeys(str(warning.message) for warning in caught))
+    flags = list(dict.fromkeys(caught))
     print(_FORMATS[options.format](output, flags), end="")
     for flag in flags:
         _report("warning", flag)

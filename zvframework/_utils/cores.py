@@ -14,6 +14,8 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from zvframework._utils.memory import explained_shortage
+
 LARGE = 800
 """The order of a matrix from which BLAS's own threads pay."""
 
@@ -22,6 +24,7 @@ _LIMITS: list[list[int]] = []  # the user's own thread counts, then those of eac
 
 
 @cache
+@explained_shortage()
 def _libraries() -> list[Any]:
     import_module("scipy.linalg")  # only libraries that are loaded can be found
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)

@@ -13,6 +13,7 @@ from io import BytesIO
 from typing import Any, TypeVar
 
 from zvframework._utils.cores import blas_threads, cores
+from zvframework._utils.memory import spare_threads
 from zvframework.errors import InputError
 
 _IN_FLIGHT = 256  # calls, which bounds the memory that their arguments and results take
@@ -78,7 +79,7 @@ def run_on_cores(function: Callable[..., _Value], calls: _Calls) -> Generator[_V
 
     This thread prepares the calls, and makes one itself whenever the others have enough waiting.
     """
-    helpers = min(cores(), _MOST_THREADS) - 1
+    helpers = int(min(cores() - 1, _MOST_THREADS - 1, spare_threads()))
     if not helpers:
         yield from run_in_turn(function, calls)
         return

@@ -1,6 +1,8 @@
-"""Refusing work that cannot fit in memory, before any of it is allocated."""
+"""Refusing work that cannot fit in memory, before any of it is allocated if possible."""
 
+import errno
 import os
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -11,6 +13,13 @@ from zvframework.errors import InputError
 _USABLE = 0.8  # the share of the memory that one piece of work may take
 _SMALL = 2**22  # bytes that are granted without asking the system
 _UNKNOWN = 64 * 2**30  # bytes assumed where the system does not say
+_BLAS_BUFFER = 2**25  # bytes that each OpenBLAS in the wheels maps for a thread's first product
+# For those of NumPy and SciPy, the thread's stack, and the 128 MiB from which glibc cuts its heap.
+_THREAD = 2 * _BLAS_BUFFER + 2**23 + 2**27
+# What the loader of compiled modules and `threading` say in place of raising a MemoryError.
+_SHORTAGES = ("failed to map segment", "cannot allocate memory", "can't start new thread")
+
+FEWER_DRAWS = "Use fewer draws or quantities at a time."
 
 
 def memory_limit() -> float:
@@ -20,20 +29,58 @@ def memory_limit() -> float:
 
 def require_memory(numbers: float, what: str, remedy: str) -> None:
     """Raise an error if `numbers` float64 values would take most of the memory."""
-    if 8 * numbers > _SMALL and 8 * numbers > _USABLE * (limit := memory_limit()):
+    if 8 * numbers > _SMALL and 8 * numbers > (limit := _USABLE * memory_limit()):
         raise InputError(
-            f"{what} would need {8 * numbers / 2**30:,.1f} GiB of memory, and this process may "
-            f"use {limit / 2**30:,.1f} GiB. {remedy}"
+            f"{what} would need {_size(8 * numbers)} of memory, and this process can spare "
+            f"{_size(limit)}. {remedy}"
         )
 
 
 @contextmanager
-def explained_shortage(remedy: str) -> Iterator[None]:
-    """Turn a `MemoryError` that no forecast prevented into an error with a remedy."""
+def explained_shortage(remedy: str = FEWER_DRAWS, *, blas: bool = True) -> Iterator[None]:
+    """Turn a shortage that no forecast prevented into an error with a remedy.
+
+    Every public entry whose memory grows with its input has this as a decorator. `blas` says
+    whether it multiplies matrices.
+    """
     try:
+        if blas:
+            _claim_blas_buffers()
         yield
-    except MemoryError as error:
-        raise InputError(f"The work does not fit in memory ({error}). {remedy}") from None
+    except (MemoryError, OSError, ImportError, RuntimeError) as error:
+        if not _is_shortage(error):
+            raise
+        traceback.clear_frames(error.__traceback__)  # or the error would keep the arrays alive
+        cause = f" ({error})" if str(error) else ""
+        raise InputError(
+            f"The work does not fit in memory{cause}. {remedy} Or give this process more memory."
+        ) from None
+
+
+def spare_threads() -> float:
+    """Return how many more threads the address space has room for, with half of it left over."""
+    return _address_space_left() / (2 * _THREAD)
+
+
+def _is_shortage(error: Exception) -> bool:
+    if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+        return True
+    return any(words in str(error).lower() for words in _SHORTAGES)
+
+
+def _size(count: float) -> str:
+    return f"{count / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:,.0f} MiB"
+
+
+@cache
+def _claim_blas_buffers() -> None:
+    """Make BLAS map its buffers first. Later it might find no room, and then it exits or hangs."""
+    import numpy as np
+    from scipy.linalg import blas
+
+    require_memory(2 * _BLAS_BUFFER / 8, "Linear algebra", "Raise the limit, as with ulimit -v.")
+    square = np.ones((128, 128))  # products of up to 100³ terms use no buffer
+    blas.dgemm(1.0, square @ square, square)
 
 
 @cache

@@ -9,6 +9,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from zvframework._utils.arrays import Array, is_lazy
+from zvframework._utils.memory import explained_shortage
 from zvframework.coordinates.chart import Chart
 from zvframework.diagnostics.density import Density
 from zvframework.diagnostics.faults import Cause, Fault, find_fault
@@ -49,6 +50,7 @@ class Inspection:
     doubtful: bool = False
 
 
+@explained_shortage()
 def inspect_draws(draws: Draws) -> Inspection:
     """Look for walls, jumps, necks and a wrong gradient, and return what stays valid.
 

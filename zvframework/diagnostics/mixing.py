@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from zvframework._utils.arrays import Array, as_float, even_slices, indexed_names, require_finite
+from zvframework._utils.memory import explained_shortage
 from zvframework.errors import InputError
 
 Method = Literal["geyer", "sokal", "batch_means"]
@@ -17,6 +18,7 @@ _BLOCK = 2**16  # numbers that are ranked and transformed together, so that they
 _FEWEST = 4  # draws in a chain, so that each half has a variance
 
 
+@explained_shortage(blas=False)
 def autocorrelation(series: Any) -> Array:
     """Return the autocorrelation at every lag, averaged over the chains.
 
@@ -35,6 +37,7 @@ def autocorrelation(series: Any) -> Array:
     return _autocorrelation(z).reshape(-1, *shape)
 
 
+@explained_shortage(blas=False)
 def asymptotic_variance(series: Any, method: Method = "geyer") -> Array:
     """Estimate σ² = lim n·Var(mean) = τ·Var(f), where τ = 1 + 2 Σₜ ρₜ.
 
@@ -54,6 +57,7 @@ def asymptotic_variance(series: Any, method: Method = "geyer") -> Array:
     return (_integrated_time(z, method) * sd**2).reshape(shape)
 
 
+@explained_shortage(blas=False)
 def effective_sample_size(series: Any, method: Method = "geyer") -> Array:
     """Return n/τ, the number of independent draws that would give as precise a mean.
 
@@ -78,6 +82,7 @@ def effective_sample_size(series: Any, method: Method = "geyer") -> Array:
     return (z.shape[0] * z.shape[1] / time).reshape(shape)
 
 
+@explained_shortage(blas=False)
 def rhat(series: Any) -> Array:
     """Return the rank-normalised split R-hat of Vehtari et al. (2021), shape (...).
 

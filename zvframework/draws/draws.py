@@ -13,37 +13,26 @@ from attrs import evolve, frozen
 from zvframework._utils.arrays import (
     Array,
     as_float,
-    as_stored,
     even_slices,
     indexed_names,
     require_finite,
 )
-from zvframework._utils.labelled import axes_of, is_data_array, is_labelled, side_by_side
-from zvframework._utils.names import Catalogue, VariableAxes, checked_axes, element_names
+from zvframework._utils.memory import explained_shortage
+from zvframework._utils.names import Catalogue, VariableAxes, element_names
 from zvframework.draws.archive import read_archive, write_archive
 from zvframework.draws.design import Design
 from zvframework.draws.export import arviz_object
+from zvframework.draws.fields import ON_DISK, checked_fields
 from zvframework.draws.inputs import (
-    as_chains,
-    as_gradient,
-    as_log_weights,
-    as_per_draw,
-    as_records,
-    checked_bounds,
-    column_names,
     columns_of,
-    draw_index,
-    gradient_like,
-    in_draw_order,
-    labelled_points,
     read_only,
 )
 from zvframework.draws.run import Run
 from zvframework.draws.slicing import Subscript, chosen_rows
 from zvframework.draws.transition import Kernel, ProposalKernel
-from zvframework.errors import InputError, ZVError, warn
+from zvframework.errors import ZVError, warn
 from zvframework.targets.base import Target
-from zvframework.targets.checks import require_batched, require_target
+from zvframework.targets.checks import require_batched
 
 _ROWS_AT_ONCE = 4096  # bounds the memory that a target's quantities use as they are computed
 
@@ -131,77 +120,9 @@ class Draws:
         axes: Mapping[str, Mapping[str, Any]] | None = None,
         index: Mapping[str, Any] | None = None,
     ) -> None:
-        if target is not None:
-            require_target(target)
-            bounds = target.bounds if bounds is None else bounds
-        if variables := labelled_points(x):
-            x, index = side_by_side(variables), index or draw_index(variables)
-            gradient = None if gradient is None else gradient_like(gradient, variables)
-            columns = list(element_names({n: a.shape[2:] for n, a in variables.items()}, {}))
-            if quantities is None and names is None and getattr(target, "names", None) is None:
-                quantities = variables
-        else:
-            columns = [] if is_labelled(x) else column_names(x) or []
-            if columns and sorted(columns) == sorted(column_names(gradient) or ()):
-                gradient = gradient[list(x.columns)]
-        given = as_stored(x, "x")
-        points = as_chains(given, warn_of_layout=run is None and design is None and not variables)
-        chains, length, dim = points.shape
-        if target is not None and target.dim != dim:
-            raise InputError(
-                f"x has shape {given.shape}, which means {dim} coordinates, but the target has "
-                f"{target.dim}. Pass x as (chain, draw, dim)."
-            )
-        if names is None:
-            names = (columns or None) if target is None or target.names is None else target.names
-        names = tuple(map(str, indexed_names("x", (dim,)) if names is None else names))
-        if len(names) != dim or len(set(names)) != dim:
-            raise InputError(f"The {dim} coordinates need {dim} different names, not {names}.")
-        require_finite(points.reshape(-1, dim), "x", length, names)
-        if gradient is not None:
-            gradient = as_gradient(as_stored(gradient, "gradient"), given, points, names)
-        design = design or Design()
-        sizes = {"chain": chains, "draw": length}
-        index = {d: np.asarray(i) for d, i in (index or {}).items() if len(i) == sizes.get(d)}
-        if length % design.unit:
-            raise InputError(
-                f"The draws come in units of {design.unit}, but a chain has {length}. "
-                "Keep a whole number of units."
-            )
-
-        def ordered(values: Any) -> Any:
-            return in_draw_order(values, index, design)
-
-        def per_draw(arrays: Mapping[str, Any] | None, what: str) -> dict[str, Array]:
-            if arrays is not None and not hasattr(arrays, "items"):
-                raise InputError(f'Each {what} needs a name: pass a dict, such as {{"a": a}}.')
-            return {
-                str(name): as_per_draw(ordered(values), chains, length, f"The {what} {name!r}")
-                for name, values in ({} if arrays is None else arrays).items()
-            }
-
-        stored = per_draw(quantities, "quantity")
-        shapes = {name: values.shape[2:] for name, values in stored.items()} or {"x": (dim,)}
-        own_axes = {
-            str(name): axes_of(values)
-            for name, values in (quantities.items() if stored and quantities is not None else ())
-            if is_data_array(values)
-        }
-        self.__attrs_init__(
-            points,
-            gradient,
-            stored,
-            None if log_weights is None else as_log_weights(ordered(log_weights), chains, length),
-            checked_bounds(bounds, points, names),
-            names,
-            target,
-            design,
-            kernel,
-            as_records(per_draw(records, "record")),
-            run,
-            checked_axes(own_axes | dict(axes or {}), shapes),
-            index,
-        )
+        given = (x, gradient, quantities, log_weights, bounds, names, target, design, records)
+        fields = checked_fields(*given, axes, index, sampled=run is not None)
+        self.__attrs_init__(**fields, kernel=kernel, run=run)
 
     @property
     def chains(self) -> int:
@@ -236,6 +157,7 @@ class Draws:
         return self._gradient
 
     @cached_property
+    @explained_shortage(ON_DISK)
     def gradient(self) -> Array | None:
         """∇log π at each draw, shape (chain, draw, dim); None if it cannot be had."""
         if self._gradient is not None or self.target is None or not self.has_gradient:
@@ -262,6 +184,7 @@ class Draws:
     def __getitem__(self, key: str) -> Array: ...
     @overload
     def __getitem__(self, key: Subscript | tuple[Subscript, Subscript]) -> Draws: ...
+    @explained_shortage(ON_DISK, blas=False)
     def __getitem__(self, key: Any) -> Array | Draws:
         """Return the values of one quantity, or some of the chains and draws.
 
@@ -297,6 +220,7 @@ class Draws:
             index={dim: labels[along[dim]] for dim, labels in self.index.items()},
         )
 
+    @explained_shortage(ON_DISK, blas=False)
     def save(self, path: str | PathLike[str]) -> tuple[str, ...]:
         """Write the draws to one file, atomically.
 
@@ -339,6 +263,7 @@ class Draws:
         return tuple(dropped)
 
     @staticmethod
+    @explained_shortage(ON_DISK, blas=False)
     def load(
         path: str | PathLike[str], *, target: Target | None = None, kernel: Kernel | None = None
     ) -> Draws:
@@ -359,6 +284,7 @@ class Draws:
             fields["kernel"] = kernel
         return Draws(**fields, target=target)
 
+    @explained_shortage(ON_DISK, blas=False)
     def to_arviz(self, *, labels: bool = False) -> Any:
         """Return the quantities, or else the coordinates, as the posterior of an ArviZ object.
 

@@ -113,6 +113,7 @@ class Estimator:
         sample = subsample(draws, f)
         return _conclude(plan_of(self, sample), sample, check)
 
+    @explained_shortage("Use fewer controls or quantities.")
     def estimate_stream(self, stream: Stream, f: Any = None, *, check: bool = True) -> Result:
         """Like `estimate`, for draws that arrive in pieces and are not kept.
 
@@ -159,6 +160,7 @@ class Estimator:
             f if is_names(f) else None,
         )
 
+    @explained_shortage("Use fewer controls or quantities.")
     def controls(self, draws: Draws) -> Array:
         """Return the controls at every draw, for the trial functions as written.
 

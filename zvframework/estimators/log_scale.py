@@ -8,6 +8,7 @@ import numpy as np
 from attrs import evolve
 
 from zvframework._utils.arrays import even_slices, require_finite
+from zvframework._utils.memory import explained_shortage
 from zvframework.draws.draws import Draws
 from zvframework.errors import InputError, listed, warn
 from zvframework.estimators.automatic import estimate_by
@@ -17,6 +18,7 @@ from zvframework.fitting.jackknife import Jackknife
 from zvframework.interop.runs import as_draws
 
 
+@explained_shortage()
 def log_expectation(
     draws: Draws, log_f: Any, *, estimator: Estimator | None = None, check: bool = True
 ) -> Result:

@@ -9,6 +9,7 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array
+from zvframework._utils.memory import explained_shortage
 from zvframework.draws.draws import Draws
 from zvframework.draws.tempered import Tempered, as_temperatures, overlap_of
 from zvframework.errors import InputError, warn
@@ -62,6 +63,7 @@ class Evidence:
         return f"{self._total}\n{len(self.temperatures)} temperatures{bias}"
 
 
+@explained_shortage()
 def evidence(
     tempered: Tempered,
     method: str = "second_order",

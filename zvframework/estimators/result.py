@@ -13,6 +13,7 @@ from scipy import special
 
 from zvframework._utils.arrays import Array, Function, indexed_names
 from zvframework._utils.extras import require
+from zvframework._utils.memory import explained_shortage
 from zvframework._utils.names import (
     Catalogue,
     Names,
@@ -28,6 +29,7 @@ from zvframework.estimators.tables import as_dataset, as_html, as_text, statisti
 from zvframework.fitting.jackknife import Jackknife
 
 _Part = TypeVar("_Part")
+_FEWER_ROWS = "Take some of the quantities first, as result[names] does."
 
 
 def _frozen(array: Array) -> Array:
@@ -175,6 +177,7 @@ class Result:
         return _squared_ratio(self.plain_se, self.se)
 
     @property
+    @explained_shortage(_FEWER_ROWS)
     def covariance(self) -> Array:
         """The covariance between the estimates, shape (m, m)."""
         return self._controlled.covariance
@@ -209,6 +212,7 @@ class Result:
             lower, upper = self._ends(level)
         return np.clip(lower, *self._limits), np.clip(upper, *self._limits)
 
+    @explained_shortage(_FEWER_ROWS)
     def transform(self, function: Function, names: Sequence[str] | None = None) -> Result:
         """Estimate a smooth function of the expectations, such as a ratio, with its error.
 
@@ -263,11 +267,13 @@ class Result:
         return self._require(self._function).control_names
 
     @cached_property
+    @explained_shortage(_FEWER_ROWS)
     def series(self) -> Array:
         """The renormalised series f + uᵀθ, shape (chain, draw, m)."""
         return _frozen(self._require(self._function).series(self._require(self._draws)))
 
     @cached_property
+    @explained_shortage(_FEWER_ROWS)
     def plain_series(self) -> Array:
         """The series of f itself, shape (chain, draw, m)."""
         plain = evolve(self._require(self._function), terms=())
@@ -279,6 +285,7 @@ class Result:
         return self._require(self._draws).weights
 
     @cached_property
+    @explained_shortage(_FEWER_ROWS)
     def variance_reduction(self) -> Array:
         """1 − Var(f + uᵀθ) / Var(f): the share of the variance per draw that was removed."""
         sd = self._require(self._sd)

@@ -126,6 +126,7 @@ def covariance(
     return _second_moments(draws, f, estimate_by(estimator, candidates), check, "covariance")
 
 
+@explained_shortage(LESS_WORK)
 def probability(
     draws: Draws,
     event: Any,

@@ -10,6 +10,7 @@ from attrs import field, frozen
 
 from zvframework._utils.arrays import Array, even_slices
 from zvframework._utils.cores import blas_threads
+from zvframework._utils.memory import explained_shortage
 from zvframework._utils.names import is_names, positions
 from zvframework.draws.block import Block, rows_to_fit
 from zvframework.errors import InputError, listed
@@ -72,6 +73,7 @@ class Hierarchy:
 
 
 @blas_threads(many=False)
+@explained_shortage()
 def find_hubs(draws: Any, hubs: Any = None) -> Hierarchy:
     """Find the few coordinates that act on many others, from the draws and gradients alone.
 

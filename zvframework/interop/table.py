@@ -9,6 +9,7 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array
+from zvframework._utils.memory import explained_shortage
 from zvframework.draws.design import Design
 from zvframework.draws.draws import Draws
 from zvframework.errors import InputError, listed
@@ -34,6 +35,7 @@ _NAMING = (
 )
 
 
+@explained_shortage("Read fewer files, rows or columns at a time.", blas=False)
 def read_csv(
     path: FilePaths,
     *,

@@ -9,7 +9,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from zvframework._utils.arrays import Array
-from zvframework._utils.memory import explained_shortage
+from zvframework._utils.memory import require_memory
 from zvframework._utils.names import VariableAxes, element_names
 from zvframework._utils.progress import reading
 from zvframework.diagnostics.convergence import stuck_chains
@@ -32,6 +32,7 @@ from zvframework.marginals.answers import Answer
 from zvframework.marginals.inversion import FEWEST_BEYOND
 from zvframework.marginals.plain import empiricals
 
+FEWER_POINTS = "Ask for fewer quantities or points at a time, or thin the draws."
 _CONFLICT = (
     "The controls for {} moved the distribution further than chance explains, so the plain answer "
     "is reported. Check the gradient and the bounds, and run the chains longer."
@@ -142,11 +143,11 @@ class Marginals:
         if self.check:
             warn(flag)
 
-    @explained_shortage("Ask for fewer quantities or points at a time.")
     @reading()
     def _result(self, ask: Callable[..., Answer], axis: str, points: Array, doubt: str) -> Result:
         """Ask for the answers at some `points`, and name them. `doubt` warns of the unsure ones."""
         quantities, count = self.quantities, points.shape[-1]
+        require_room(self.draws, len(quantities.names) * count)
         table = np.broadcast_to(points, (len(quantities.names), count))
         answer = ask(empiricals(self.draws, quantities), table, self._means)
         shapes = {name: (*shape, count) for name, shape in quantities.shapes.items()}
@@ -171,6 +172,13 @@ class Marginals:
             labels=labels,
             axes=axes,
         )
+
+
+def require_room(draws: Draws, answers: int) -> None:
+    """Refuse at once if even the least that so many `answers` take would not fit in memory."""
+    # Each has two columns in a block of 1,000 rows, and sorting takes four arrays of all the draws.
+    least = max(2 * min(draws.size, 1000) * answers, 4 * draws.size)
+    require_memory(least, f"{answers:,} estimates from {draws.size:,} draws", FEWER_POINTS)
 
 
 def _extended(label: str, last: str) -> str:

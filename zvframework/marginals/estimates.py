@@ -10,14 +10,16 @@ from attrs import evolve
 
 from zvframework._utils.arrays import Array, as_float
 from zvframework._utils.cores import blas_threads
+from zvframework._utils.memory import explained_shortage
 from zvframework.draws.draws import Draws
 from zvframework.errors import InputError
 from zvframework.estimators.estimator import Estimator
 from zvframework.estimators.result import Result
-from zvframework.marginals.checked import Marginals
+from zvframework.marginals.checked import FEWER_POINTS, Marginals
 
 
 @blas_threads(many=False)
+@explained_shortage(FEWER_POINTS)
 def quantile(
     draws: Draws,
     q: Any,
@@ -68,6 +70,7 @@ def quantile(
 
 
 @blas_threads(many=False)
+@explained_shortage(FEWER_POINTS)
 def cdf(
     draws: Draws,
     thresholds: Any,
@@ -112,6 +115,7 @@ def cdf(
 
 
 @blas_threads(many=False)
+@explained_shortage(FEWER_POINTS)
 def density(
     draws: Draws,
     points: Any,

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 from attrs import evolve
 
 from zvframework._utils.arrays import Array, Seed, as_count, as_float
+from zvframework._utils.memory import explained_shortage
 from zvframework._utils.progress import progress_bar
 from zvframework.draws.draws import Draws
-from zvframework.errors import InputError, ZVWarning, listed, warn
+from zvframework.errors import InputError, diverted_warnings, listed, warn
 from zvframework.estimators.automatic import estimate
 from zvframework.estimators.result import Result, sample_sd
 from zvframework.samplers.base import Sampler
@@ -25,6 +25,7 @@ _CLEARLY_MET = 0.5  # of the tolerance; chance makes an error bar half its size 
 _LEAST_ESS = 400  # below which a chain's error bars cannot be trusted (Vehtari et al. 2021)
 
 
+@explained_shortage("Lower max_draws, or raise se.")
 def estimate_until(
     sampler: Sampler,
     target: Target,
@@ -114,8 +115,7 @@ def estimate_until(
 
 def _quiet_estimate(draws: Draws, f: Any) -> Result:
     """Estimate without warnings, which more draws may cure."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ZVWarning)
+    with diverted_warnings(lambda message: None):
         return estimate(draws, f)
 
 

@@ -11,6 +11,7 @@ from attrs import frozen
 from zvframework._utils.arrays import Array
 from zvframework._utils.cores import blas_threads
 from zvframework._utils.extras import require
+from zvframework._utils.memory import explained_shortage
 from zvframework._utils.names import (
     Catalogue,
     Names,
@@ -27,7 +28,7 @@ from zvframework.estimators.search import as_estimators
 from zvframework.estimators.summaries import std
 from zvframework.estimators.tables import as_dataset
 from zvframework.interop.runs import as_draws
-from zvframework.marginals.checked import Marginals
+from zvframework.marginals.checked import Marginals, require_room
 from zvframework.marginals.estimates import as_levels
 from zvframework.marginals.layout import as_html, as_text, quantile_column
 from zvframework.marginals.plain import Empirical, empiricals
@@ -110,6 +111,7 @@ class Summary:
 
 
 @blas_threads(many=False)
+@explained_shortage()
 def summary(
     draws: Draws,
     f: Any = None,
@@ -155,6 +157,7 @@ def summary(
     """
     levels, draws = np.unique(as_levels(quantiles, "quantiles")), as_draws(draws)
     quantities = Quantities.of(f, draws)
+    require_room(draws, 3 * len(levels) * len(quantities.names))  # three steps for a quantile
     candidates = None if candidates is None else as_estimators(candidates)
     means = estimate(draws, quantities, check=check, candidates=candidates)
     repeated: list[str] = []

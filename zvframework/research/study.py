@@ -14,6 +14,7 @@ import numpy as np
 from attrs import evolve
 
 from zvframework._utils.arrays import Array, Seed, as_count, as_float
+from zvframework._utils.memory import explained_shortage
 from zvframework._utils.names import Catalogue, positions
 from zvframework._utils.progress import progress_bar
 from zvframework.draws.draws import Draws
@@ -27,6 +28,7 @@ from zvframework.research.replicate import Outcome, Replicate, Source, replicate
 _FEWEST_RUNS = 2  # for a spread
 
 
+@explained_shortage("Use fewer runs, draws or quantities.")
 def compare(
     estimators: Any,
     sample: Callable[[np.random.Generator], Any] | Iterable[Any],

@@ -10,6 +10,7 @@ import numpy as np
 from attrs import evolve
 
 from zvframework._utils.arrays import Array, Seed, as_count, even_slices
+from zvframework._utils.memory import explained_shortage
 from zvframework._utils.options import stale_shortcuts
 from zvframework._utils.progress import Advance, progress_bar
 from zvframework.draws.design import Design
@@ -178,6 +179,7 @@ class Sampler(ABC):
         """
         return Design()
 
+    @explained_shortage("Take fewer draws or chains, or use Sampler.stream.")
     def sample(
         self,
         target: Target,
@@ -254,6 +256,7 @@ class Sampler(ABC):
 
         return Stream(pieces(), draws)
 
+    @explained_shortage("Take fewer draws or chains, or use Sampler.stream.")
     def resume(
         self, previous: Draws, draws: int, rng: Seed = None, *, progress: bool | None = None
     ) -> Draws:

@@ -8,6 +8,7 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array, Seed, even_slices, require_finite
+from zvframework._utils.memory import explained_shortage
 from zvframework.draws.tempered import Tempered, as_overlap, as_temperatures, next_temperature
 from zvframework.errors import InputError
 from zvframework.samplers.base import Sampler
@@ -50,6 +51,7 @@ class PowerPosterior(Target):
         return log_prior + t * log_likelihood, prior_gradient + t * slope
 
 
+@explained_shortage("Take fewer draws or temperatures.")
 def temper(
     prior: Target,
     likelihood: Target,

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from zvframework._utils.arrays import Array
+from zvframework._utils.memory import explained_shortage
 from zvframework._utils.names import stan_axes
 from zvframework.draws.draws import Draws
 from zvframework.errors import InputError, warn
@@ -28,6 +29,7 @@ _SAVE_GRADIENTS = (
 )
 
 
+@explained_shortage("Read fewer chains at a time, or thin the run.", blas=False)
 def read_stan(
     sample_files: FilePaths | Any, diagnostic_files: FilePaths | None = None, *, bounds: Any = None
 ) -> Draws:
