@@ -17,7 +17,7 @@ test-extras: $(VENV)/.test-extras
 # These reach every core dependency, and each kind of estimate.
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/python -m pytest -n auto $(patsubst %,tests/test_%.py,closed_forms command \
-		derivatives estimator limits memory mixing progress samplers saving summary)
+		derivatives estimator limits memory mixing pickling progress samplers saving summary)
 
 bench: $(VENV)/.test-extras
 	$(BIN)/python -m benchmarks.speed

@@ -12,6 +12,8 @@ from importlib import import_module
 from io import BytesIO
 from typing import Any, TypeVar
 
+import numpy as np
+
 from zvframework._utils.cores import blas_threads, cores
 from zvframework._utils.memory import spare_threads
 from zvframework.errors import InputError
@@ -142,3 +144,19 @@ def pickled(value: object, stand_in: Callable[[object], object] = lambda _: None
             "at the top of a module, or install cloudpickle, or use a ThreadPoolExecutor."
         ) from error
     return buffer.getvalue()
+
+
+def is_portable(value: object) -> bool:
+    """Whether `pickle` can write `value` so that another program can read it. No array is read."""
+
+    class Trial(pickle.Pickler):
+        def persistent_id(self, part: object) -> bool | None:
+            if getattr(part, "__module__", None) == "__main__":
+                raise pickle.PicklingError  # only this script or notebook has that code
+            return (isinstance(part, np.ndarray) and not part.dtype.hasobject) or None
+
+    try:
+        Trial(BytesIO()).dump(value)
+    except Exception:  # the hooks of users' classes may raise anything
+        return False
+    return True

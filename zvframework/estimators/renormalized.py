@@ -70,16 +70,12 @@ class Renormalized:
     def take(self, rows: list[int], kept: Catalogue) -> Renormalized:
         """Return the functions of the quantities at `rows`, which `kept` names."""
 
-        def some(quantities: Quantities) -> Quantities:
-            sources = (_Rows(quantities, rows),)
-            return Quantities(sources, kept.shapes, axes=kept.axes, labels=kept.labels)
-
         def narrowed(term: Term) -> Term:
-            integrand = term.integrand and some(term.integrand)
+            integrand = term.integrand and _some(term.integrand, rows, kept)
             theta, shares = term.coefficients[:, rows], term.shares[rows]
             return evolve(term, coefficients=theta, integrand=integrand, shares=shares)
 
-        return Renormalized(some(self.quantities), tuple(map(narrowed, self.terms)))
+        return Renormalized(_some(self.quantities, rows, kept), tuple(map(narrowed, self.terms)))
 
     def evaluate(self, block: Block) -> Array:
         """Return f + uᵀθ on a block, shape (n, m)."""
@@ -92,6 +88,48 @@ class Renormalized:
         for rows in even_slices(0, draws.size, 1024):
             series[rows] = self.evaluate(Block(draws, rows))
         return series.reshape(draws.chains, draws.length, -1)
+
+
+@frozen(eq=False)
+class Recorded(Renormalized):
+    """Stands for a function whose code cannot be pickled, by its `values` at the draws.
+
+    `loss` says why these are missing, if the function had draws.
+    """
+
+    values: Quantities
+    theta: Array
+    theta_names: tuple[str, ...]
+    loss: str
+
+    @classmethod
+    def of(cls, function: Renormalized, *series: Array, loss: str = "") -> Recorded:
+        """Record a `function`. The `series` are those of f and of f + uᵀθ, or none."""
+        own = function.quantities
+        plain, values = (
+            Quantities(sources, own.shapes, axes=own.axes, labels=own.labels)
+            for sources in (series[:1], series[1:])
+        )
+        return cls(plain, (), values, function.coefficients, function.control_names, loss)
+
+    @property
+    def control_names(self) -> tuple[str, ...]:
+        return self.theta_names
+
+    @property
+    def coefficients(self) -> Array:
+        return self.theta
+
+    def take(self, rows: list[int], kept: Catalogue) -> Recorded:
+        plain, values = (_some(each, rows, kept) for each in (self.quantities, self.values))
+        return evolve(self, quantities=plain, values=values, theta=self.theta[rows])
+
+    def evaluate(self, block: Block) -> Array:
+        return self.values.evaluate(block)
+
+
+def _some(quantities: Quantities, rows: list[int], kept: Catalogue) -> Quantities:
+    return Quantities((_Rows(quantities, rows),), kept.shapes, axes=kept.axes, labels=kept.labels)
 
 
 @frozen(eq=False)

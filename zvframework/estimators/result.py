@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any
 
 import numpy as np
 from attrs import Factory, evolve, field, frozen
@@ -20,22 +20,13 @@ from zvframework._utils.names import (
     VariableAxes,
     VariableShapes,
 )
-from zvframework.diagnostics.mixing import rhat
 from zvframework.draws.draws import Draws
 from zvframework.draws.quantities import Quantities
 from zvframework.errors import InputError
 from zvframework.estimators.renormalized import Renormalized
+from zvframework.estimators.series import FEWER_ROWS, Series, frozen_view, required
 from zvframework.estimators.tables import as_dataset, as_html, as_text, statistics
 from zvframework.fitting.jackknife import Jackknife
-
-_Part = TypeVar("_Part")
-_FEWER_ROWS = "Take some of the quantities first, as result[names] does."
-
-
-def _frozen(array: Array) -> Array:
-    view = array.view()
-    view.flags.writeable = False
-    return view
 
 
 def _own_labels(result: Result) -> tuple[str, ...]:
@@ -55,10 +46,11 @@ def _averaged(result: Result) -> Quantities | None:
 
 
 @frozen(eq=False, repr=False)
-class Result:
+class Result(Series):
     """Estimates with their errors. Arrays have one entry for each scalar quantity.
 
-    Estimators make results; there is no need to construct one.
+    Estimators make results; there is no need to construct one. A result pickles whatever f was:
+    code that another process could not import is replaced by its values at the draws.
 
     Attributes
     ----------
@@ -154,22 +146,22 @@ class Result:
     @property
     def mean(self) -> Array:
         """The estimates."""
-        return _frozen(self._controlled.mean)
+        return frozen_view(self._controlled.mean)
 
     @property
     def se(self) -> Array:
         """Their standard errors, from the jackknife that refits the coefficients."""
-        return _frozen(self._controlled.se)
+        return frozen_view(self._controlled.se)
 
     @property
     def plain_mean(self) -> Array:
         """The estimates without controls."""
-        return _frozen(self._plain.mean)
+        return frozen_view(self._plain.mean)
 
     @property
     def plain_se(self) -> Array:
         """Their errors; for antithetic or stratified draws, that of as many independent ones."""
-        return _frozen(self._plain.se)
+        return frozen_view(self._plain.se)
 
     @property
     def variance_ratio(self) -> Array:
@@ -177,7 +169,7 @@ class Result:
         return _squared_ratio(self.plain_se, self.se)
 
     @property
-    @explained_shortage(_FEWER_ROWS)
+    @explained_shortage(FEWER_ROWS)
     def covariance(self) -> Array:
         """The covariance between the estimates, shape (m, m)."""
         return self._controlled.covariance
@@ -212,7 +204,7 @@ class Result:
             lower, upper = self._ends(level)
         return np.clip(lower, *self._limits), np.clip(upper, *self._limits)
 
-    @explained_shortage(_FEWER_ROWS)
+    @explained_shortage(FEWER_ROWS)
     def transform(self, function: Function, names: Sequence[str] | None = None) -> Result:
         """Estimate a smooth function of the expectations, such as a ratio, with its error.
 
@@ -249,54 +241,12 @@ class Result:
     @property
     def ess(self) -> Array:
         """Var(f) / se²: the independent draws that a plain mean would need for this error."""
-        return _squared_ratio(self._require(self._sd), self.se)
+        return _squared_ratio(required(self._sd), self.se)
 
     @property
     def plain_ess(self) -> Array:
         """Var(f) / plain_se²: the usual effective sample size."""
-        return _squared_ratio(self._require(self._sd), self.plain_se)
-
-    @property
-    def coefficients(self) -> Array:
-        """θ of f + uᵀθ, shape (m, k), for the trial functions as written."""
-        return _frozen(self._require(self._function).coefficients)
-
-    @property
-    def control_names(self) -> tuple[str, ...]:
-        """A label for each column of `coefficients`."""
-        return self._require(self._function).control_names
-
-    @cached_property
-    @explained_shortage(_FEWER_ROWS)
-    def series(self) -> Array:
-        """The renormalised series f + uᵀθ, shape (chain, draw, m)."""
-        return _frozen(self._require(self._function).series(self._require(self._draws)))
-
-    @cached_property
-    @explained_shortage(_FEWER_ROWS)
-    def plain_series(self) -> Array:
-        """The series of f itself, shape (chain, draw, m)."""
-        plain = evolve(self._require(self._function), terms=())
-        return _frozen(plain.series(self._require(self._draws)))
-
-    @property
-    def weights(self) -> Array | None:
-        """The importance weights that go with the series, shape (chain, draw), if any."""
-        return self._require(self._draws).weights
-
-    @cached_property
-    @explained_shortage(_FEWER_ROWS)
-    def variance_reduction(self) -> Array:
-        """1 − Var(f + uᵀθ) / Var(f): the share of the variance per draw that was removed."""
-        sd = self._require(self._sd)
-        residuals = ((self.series - self.mean) / np.where(sd > 0, sd, 1.0)).reshape(-1, len(sd))
-        weights = None if self.weights is None else self.weights.ravel()
-        return np.where(sd > 0, 1 - np.average(residuals**2, axis=0, weights=weights), 0.0)
-
-    @cached_property
-    def rhat(self) -> Array:
-        """The rank-normalised split R-hat of f."""
-        return rhat(self.plain_series)
+        return _squared_ratio(required(self._sd), self.plain_se)
 
     def to_frame(self, level: float = 0.95, *, labels: bool = False) -> Any:
         """Return a pandas data frame with one row for each scalar quantity.
@@ -351,15 +301,6 @@ class Result:
     def _repr_html_(self) -> str:
         return as_html(self)
 
-    @staticmethod
-    def _require(part: _Part | None) -> _Part:
-        if part is None:
-            raise InputError(
-                "This result is not the mean of a stored series, so it has only estimates and "
-                "their errors. Ask the result that it was derived from."
-            )
-        return part
-
 
 def _documented_signature() -> inspect.Signature:
     """Return the signature of `Result` with the state of the fit folded into ``*fit, **parts``."""
@@ -379,7 +320,7 @@ def jackknives(result: Result) -> tuple[Jackknife, Jackknife]:
 
 def sample_sd(result: Result) -> Array:
     """Return the standard deviation of each quantity over the draws, shape (m,)."""
-    return result._require(result._sd)
+    return required(result._sd)
 
 
 def _ends_at(
@@ -393,8 +334,3 @@ def _squared_ratio(top: Array, bottom: Array) -> Array:
     """Return (top / bottom)², which is 1 where both are zero."""
     with np.errstate(all="ignore"):
         return np.where(top == bottom, 1.0, (top / bottom) ** 2)
-
-
-def stored_series(result: Result) -> tuple[Renormalized, Draws]:
-    """Return the function whose mean a result is, and the draws that it was averaged on."""
-    return result._require(result._function), result._require(result._draws)

@@ -10,7 +10,8 @@ from zvframework._utils.names import positions
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
 from zvframework.errors import InputError
-from zvframework.estimators.result import Result, stored_series
+from zvframework.estimators.result import Result
+from zvframework.estimators.series import stored_series
 from zvframework.estimators.tables import ratio_text, with_error
 from zvframework.plots.style import LITERAL, PLAIN, RENORMALIZED, stacked_panels, with_legend
 
