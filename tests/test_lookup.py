@@ -35,8 +35,8 @@ def test_labels_are_shown_and_names_stay_positional(result):
     assert result.names[:5] == ("mu", "a[0]", "a[1]", "b[0,0]", "b[0,1]")
     assert "b[St Louis, 2]" in repr(result)
     assert "b[St Louis, 2]" in result._repr_html_()
-    assert tuple(result.to_frame().index) == result.names
-    assert tuple(result.to_frame(labels=True).index) == result.labels
+    assert tuple(result.to_frame().index) == result.labels
+    assert tuple(result.to_frame(labels=False).index) == result.names
 
 
 def test_labels_must_fit_the_variable():

@@ -12,10 +12,12 @@ import zvframework as zv
 from tests.helpers import DATA
 from tests.released import parameters, written
 
-# Defaults that now leave the choice to the library. The old value can still be passed.
+# Defaults that have changed, mostly to leave the choice to the library. The old value can
+# still be passed.
 OPENED = {
     "zvframework:estimate": {"~max_controls=700": "~max_controls=None"},
     "zvframework:Block": {"raw=False": "raw=None", "whitened=False": "whitened=None"},
+    "zvframework:Result.to_frame": {"~labels=False": "~labels=True"},  # as in every other table
 }
 
 

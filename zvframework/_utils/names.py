@@ -7,7 +7,7 @@ and a *label*, ``a[north]``, which is the name unless the variable's axes are kn
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, KeysView, Mapping, Sequence, ValuesView
 from itertools import product
 from math import prod
 from typing import Any, TypeAlias
@@ -16,6 +16,7 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import indexed_names
+from zvframework._utils.labels import label_texts, plain_labels, spelling, without_count
 from zvframework.errors import InputError, listed
 
 VariableShapes: TypeAlias = Mapping[str, tuple[int, ...]]
@@ -33,7 +34,7 @@ def is_names(f: object) -> bool:
     """Whether `f` is a name or a collection of names, and not a function or its values."""
     if isinstance(f, str):
         return True
-    listlike = isinstance(f, list | tuple | type({}.keys()))
+    listlike = isinstance(f, list | tuple | KeysView | ValuesView)
     if listlike or (getattr(f, "ndim", None) == 1 and getattr(f, "dtype", float) != np.float64):
         items: Any = f
         return len(items) > 0 and all(isinstance(item, str) for item in items)
@@ -55,23 +56,39 @@ def positions(
     """Return the positions of whole variables, such as "w", and of elements, such as "w[0]".
 
     Where a label is also the name of another element, as ``a[1]`` is if the labels count from 1,
-    the label wins, since it is what tables show. Elements that are listed one by one, as the
-    columns ``b[1]`` and ``b[2]`` of a table are, can still be had together as "b".
+    the label wins, since it is what tables show. A repeated label finds all its elements. Elements
+    that are listed one by one, as the columns ``b[1]`` and ``b[2]`` of a table are, can still be
+    had together as "b".
     """
-    elements = list(elements)
+    elements, labels = list(elements), list(labels)
+    repeats: dict[str, list[int]] = {}
+    for i, label in enumerate(labels):
+        if " #" in label:
+            repeats.setdefault(without_count(label), []).append(i)
     known: dict[str, Sequence[int]] = {name: [i] for i, name in enumerate(elements)}
-    known |= {label: [i] for i, label in enumerate(labels)}
-    known |= spans(shapes)
+    known |= {**spans(shapes), **repeats, **{label: [i] for i, label in enumerate(labels)}}
     found: list[int] = []
     for name in [wanted] if isinstance(wanted, str) else wanted:
         span = known[name] if name in known else _loosely(str(name), known, elements)
         if span is None:
-            choices = (f"{n} of shape {shape}" if shape else n for n, shape in shapes.items())
-            raise InputError(f"There is no quantity {name!r}. Choose from {listed(choices, 20)}.")
+            raise InputError(
+                f"There is no quantity {name!r}. {_choices(str(name), shapes, labels)}"
+            )
         found += span
     if not found:
         raise InputError("No quantity was chosen. Name at least one.")
     return list(dict.fromkeys(found))
+
+
+def _choices(name: str, shapes: VariableShapes, labels: Sequence[str]) -> str:
+    variable = name.partition("[")[0]
+    if rows := members(variable, labels):
+        return f"The elements of {variable} are {listed(labels[i] for i in rows)}."
+    scalars = {n: labels[span.start] for n, span in spans(shapes).items() if labels and span}
+    choices = (
+        f"{n} of shape {shape}" if shape else scalars.get(n, n) for n, shape in shapes.items()
+    )
+    return f"Choose from {listed(choices, 20)}."
 
 
 def members(variable: str, elements: Iterable[str]) -> list[int]:
@@ -86,9 +103,13 @@ def members(variable: str, elements: Iterable[str]) -> list[int]:
 def _loosely(
     name: str, known: Mapping[str, Sequence[int]], elements: Sequence[str]
 ) -> Sequence[int] | None:
-    """Find a name that was typed with other spaces, or the elements that share it."""
+    """Find a name that was spelt in another way, or the elements that share it."""
     unspaced = {key.replace(" ", ""): span for key, span in known.items()}
-    return unspaced.get(name.replace(" ", "")) or members(name, elements) or None
+    if span := unspaced.get(name.replace(" ", "")) or members(name, elements):
+        return span
+    spelt = spelling(name)
+    alike = [span for key, span in known.items() if spelling(key) == spelt]
+    return alike[0] if len(alike) == 1 else None
 
 
 def stan_axes(shapes: VariableShapes, *, dotted: bool = False) -> VariableAxes:
@@ -117,7 +138,7 @@ def element_labels(shapes: VariableShapes, axes: VariableAxes) -> tuple[str, ...
     labels: list[str] = []
     for name, shape in shapes.items():
         own = axes.get(name, {})
-        texts = [[str(label) for label in axis] for axis in own.values()]
+        texts = map(label_texts, own.values())
         if all(_FROM_ONE in axis for axis in own):
             labels += element_names({name: shape}, axes)
         elif all(_DOTTED in axis for axis in own):
@@ -134,29 +155,25 @@ def checked_axes(axes: Mapping[str, Any] | None, shapes: VariableShapes) -> Vari
         given = (axes or {}).get(name)
         if not given:
             continue
-        if not isinstance(given, Mapping) or tuple(map(np.size, given.values())) != tuple(shape):
+        own = given.items() if isinstance(given, Mapping) else ()
+        checked[name] = {str(axis): plain_labels(_in_order(labels)) for axis, labels in own}
+        if not own or tuple(map(len, checked[name].values())) != tuple(shape):
             raise InputError(
                 f"{name} has shape {tuple(shape)} in each draw, so its axes must be a dict with "
                 f"{len(shape)} lists of labels, of those lengths."
             )
-        checked[name] = {str(axis): _plain_labels(labels) for axis, labels in given.items()}
     return checked
 
 
-def _plain_labels(labels: Iterable[Any]) -> tuple[Any, ...]:
-    """Keep numbers and dates, and write the rest as text. Repeated labels become positions."""
-
-    def plain(label: Any) -> Any:
-        if isinstance(label, np.datetime64):
-            return label
-        if isinstance(label, bool | np.bool_):
-            return bool(label)
-        if isinstance(label, int | np.integer) and not isinstance(label, np.timedelta64):
-            return int(label)
-        return float(str(label)) if isinstance(label, float | np.floating) else str(label)
-
-    found = tuple(map(plain, labels))
-    return found if len(set(map(str, found))) == len(found) else tuple(range(len(found)))
+def _in_order(labels: Any) -> Iterable[Any]:
+    """Return the labels of an axis. One label stands for a list of one."""
+    if hasattr(labels, "to_numpy"):
+        labels = labels.to_numpy()
+    if isinstance(labels, np.ndarray):
+        return np.atleast_1d(labels)
+    if isinstance(labels, set | frozenset) and len(labels) > 1:
+        raise InputError("A set of labels has no order. Pass a list, in the order of the axis.")
+    return labels if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]
 
 
 @frozen(eq=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, MappingView, Sequence
 from functools import partial
 from typing import Any
 
@@ -231,7 +231,8 @@ class Result(Series):
                 f"The function is not finite at the estimates {self.mean}, or within their errors. "
                 "Take more draws, or choose a function that is smooth there."
             )
-        labels = indexed_names("f", shape) if names is None else np.ravel(names).tolist()
+        given = list(names) if isinstance(names, MappingView) else names
+        labels = indexed_names("f", shape) if given is None else np.ravel(given).tolist()
         if len(labels) != len(plain.mean):
             raise InputError(f"The function has {len(plain.mean)} values but {len(labels)} names.")
         shapes = {"f": shape} if names is None else dict.fromkeys(labels, ())
@@ -248,7 +249,7 @@ class Result(Series):
         """Var(f) / plain_se²: the usual effective sample size."""
         return _squared_ratio(required(self._sd), self.plain_se)
 
-    def to_frame(self, level: float = 0.95, *, labels: bool = False) -> Any:
+    def to_frame(self, level: float = 0.95, *, labels: bool = True) -> Any:
         """Return a pandas data frame with one row for each scalar quantity.
 
         Parameters
@@ -256,7 +257,8 @@ class Result(Series):
         level : float
             Of the interval from `lower` to `upper`.
         labels : bool
-            Whether the index holds `labels`, such as ``a[north]``, in place of `names`.
+            Whether the index holds the `labels` that every table shows, such as ``a[north]``, or
+            else the positional `names`.
 
         Returns
         -------

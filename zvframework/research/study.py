@@ -219,7 +219,8 @@ def _exact_values(truth: Any, catalogue: Catalogue) -> Array:
     """Return the true value of each quantity, shape (m,)."""
     if isinstance(truth, Result):
         known = dict(zip(truth.names, truth.mean, strict=True))
-        shared = {name: known[name] for name in catalogue.names if name in known}
+        pairs = zip(catalogue.names, catalogue.labels, strict=True)
+        shared = {label: known[name] for name, label in pairs if name in known}
         truth = shared or truth.mean
     exact = np.full(len(catalogue.names), np.nan)
     if hasattr(truth, "items"):
