@@ -13,7 +13,14 @@ from zvframework.errors import InputError
 from zvframework.estimators.result import Result
 from zvframework.estimators.series import stored_series
 from zvframework.estimators.tables import ratio_text, with_error
-from zvframework.plots.style import LITERAL, PLAIN, RENORMALIZED, stacked_panels, with_legend
+from zvframework.plots.style import (
+    LITERAL,
+    PLAIN,
+    RENORMALIZED,
+    note_left_out,
+    stacked_panels,
+    with_legend,
+)
 
 _MOST_POINTS = 10_000
 
@@ -45,7 +52,7 @@ def traces(result: Result, names: str | Iterable[str] | None = None) -> Any:
         for chain in range(1, draws.chains if draws.chains <= 16 else 0):
             panel.axvline(chain * draws.length, color="0.3", linewidth=0.5, linestyle=":")
     panels[-1].set_xlabel("draw" + ", chains end to end" * (draws.chains > 1))
-    return with_legend(figure)
+    return _finished(figure, result, names, chosen)
 
 
 def running_means(
@@ -88,7 +95,7 @@ def running_means(
             )
             panel.plot(ends, centre, linewidth=1.3, **style)
     panels[-1].set_xlabel("draws" + " per chain" * (draws.chains > 1))
-    return with_legend(figure)
+    return _finished(figure, result, names, chosen)
 
 
 def intervals(
@@ -130,7 +137,7 @@ def intervals(
     margin.spines["right"].set_visible(False)
     margin.tick_params(length=0)
     panel.set_xlabel(f"{100 * level:g}% intervals, in plain standard errors", **LITERAL)
-    return with_legend(figure)
+    return _finished(figure, result, names, chosen)
 
 
 def _chosen(result: Result, names: str | Iterable[str] | None, default: int) -> list[int]:
@@ -139,6 +146,12 @@ def _chosen(result: Result, names: str | Iterable[str] | None, default: int) -> 
     if names is None:
         return list(range(min(default, len(result.names))))
     return positions(result.shapes, result.labels, names, result.names)  # a name wins over a label
+
+
+def _finished(figure: Any, result: Result, names: object, chosen: list[int]) -> Any:
+    if names is None:
+        note_left_out(figure, len(chosen), len(result.names))
+    return with_legend(figure)
 
 
 def _draws(result: Result) -> Draws:

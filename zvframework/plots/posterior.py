@@ -1,6 +1,5 @@
 """Pictures of the posterior itself."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,16 +7,14 @@ import numpy as np
 from zvframework._utils.arrays import Array
 from zvframework._utils.cores import blas_threads
 from zvframework._utils.extras import require
+from zvframework._utils.names import Names
 from zvframework.draws.draws import Draws
 from zvframework.draws.quantities import Quantities
-from zvframework.errors import InputError
-from zvframework.estimators.result import Result
 from zvframework.interop.runs import as_draws
 from zvframework.marginals.checked import Marginals
-from zvframework.marginals.layout import quantile_column
 from zvframework.marginals.plain import Empirical, empiricals
-from zvframework.marginals.summaries import Summary, summary
-from zvframework.plots.style import LITERAL, RENORMALIZED, stacked_panels, with_legend
+from zvframework.plots.forests import draw_forest, summaries_of
+from zvframework.plots.style import LITERAL, RENORMALIZED, note_left_out, with_legend
 
 _MOST_PANELS = 12
 _MOST_BARS = 60
@@ -44,7 +41,8 @@ def densities(draws: Draws, f: Any = None, *, level: float = 0.95, check: bool =
     """
     draws = as_draws(draws)
     quantities = Quantities.of(f, draws)
-    if f is None and len(quantities.names) > _MOST_PANELS:
+    count = len(quantities.names)
+    if f is None and count > _MOST_PANELS:
         quantities = Quantities.of(list(quantities.labels[:_MOST_PANELS]), draws)
     marginals = list(empiricals(draws, quantities))
     ends = np.array([_shown_range(marginal) for marginal in marginals])
@@ -79,60 +77,37 @@ def densities(draws: Draws, f: Any = None, *, level: float = 0.95, check: bool =
         panel.spines[["top", "right"]].set_visible(False)
         panel.locator_params(nbins=4)
         panel.tick_params(labelsize=8)
+    note_left_out(figure, len(marginals), count)
     return with_legend(figure)
 
 
-def forest(table: Summary | Draws, names: str | Iterable[str] | None = None) -> Any:
-    """Plot the credible intervals of a summary, one row for each quantity.
+def forest(table: Any, names: Names | None = None) -> Any:
+    """Plot the credible intervals of one model or of several, with a row for each quantity.
 
     The thin line joins the outermost quantiles, and each thicker one the next pair. The dot is the
-    median, or the mean if the summary has no middle level.
+    median, or the mean if a summary has no middle level. Every row is drawn. If there are over
+    200, only some are labelled, and the figure says so.
 
     Parameters
     ----------
-    table : Summary or Draws
-        Draws are summarised first, with 50% and 90% intervals.
+    table : Summary or Draws, or a dict or list of these
+        Several models are overlaid, with their rows matched by label, and with the intervals that
+        they all have. The keys of a dict name them. Draws are summarised first, at the levels of
+        the summaries, or else with 50% and 90% intervals.
     names : str or list of str, optional
-        By default the first 40 quantities.
+        By default all the quantities. Each must be in at least one model.
 
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).standard_normal((4, 500, 2))
+    >>> models = {"narrow": zv.Draws(x, gradient=-x), "wide": zv.Draws(2 * x, gradient=-x / 2)}
+    >>> figure = zv.plots.forest(models)
     """
-    if isinstance(table, Result):
-        raise InputError(
-            "A result holds no credible intervals. Pass zv.summary(draws), or the draws."
-        )
-    if not isinstance(table, Summary):
-        chosen = names if names is None or isinstance(names, str) else list(names)
-        table, names = summary(table, chosen, quantiles=(0.05, 0.25, 0.5, 0.75, 0.95)), None
-    levels, columns = table.levels, table.columns
-    if len(levels) < 2:
-        raise InputError(
-            "An interval needs two quantiles, as in zv.summary(quantiles=(0.05, 0.95))."
-        )
-    if names is not None:
-        columns = (table := table[names if isinstance(names, str) else list(names)]).columns
-    count = len(table.labels) if names is not None else min(len(table.labels), 40)
-    rows, colour = np.arange(count), RENORMALIZED["color"]
-    figure, (panel,) = stacked_panels(1, 1.2 + 0.28 * count)
-    for k in range(len(levels) // 2):
-        low, high = (columns[quantile_column(levels[i])][:count] for i in (k, -1 - k))
-        label = f"{100 * (levels[-1 - k] - levels[k]):.4g}% credible interval"
-        panel.hlines(rows, low, high, color=colour, linewidth=1.2 + 2.4 * k, label=label)
-    centre = quantile_column(0.5) if 0.5 in levels else "mean"
-    dot = {
-        "mfc": "white",
-        "mec": colour,
-        "ms": 5,
-        "label": "mean" if centre == "mean" else "median",
-    }
-    panel.plot(columns[centre][:count], rows, "o", **dot)
-    panel.set_ylim(count - 0.5, -0.5)
-    panel.set_yticks(rows, table.labels[:count], **LITERAL)
-    panel.grid(axis="x", color="0.92")
-    panel.set_axisbelow(True)
-    return with_legend(figure)
+    return draw_forest(summaries_of(table, names))
 
 
 def _shown_range(marginal: Empirical) -> Array:

@@ -20,11 +20,26 @@ def stacked_panels(rows: int, height: float) -> tuple[Any, list[Any]]:
     return figure, list(panels[:, 0])
 
 
-def with_legend(figure: Any) -> Any:
-    """Put the longest legend of any panel above the `figure`."""
-    entries = (panel.get_legend_handles_labels() for panel in figure.axes)
-    handles, labels = max(entries, key=lambda entry: len(entry[0]))
-    legend = figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
+def with_legend(figure: Any, entries: list[tuple[Any, str]] | None = None) -> Any:
+    """Put a legend above the `figure`: these `entries`, or else the longest of any panel."""
+    own = (list(zip(*panel.get_legend_handles_labels(), strict=True)) for panel in figure.axes)
+    handles, labels = zip(*(entries or max(own, key=len)), strict=True)
+    # Matplotlib would leave out a label that starts with an underscore, so they are set later.
+    place = {"loc": "outside upper center", "ncols": 3, "frameon": False}
+    legend = figure.legend(handles, [" "] * len(labels), **place)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, **LITERAL)
     for line in legend.get_lines():
         line.set_linewidth(max(line.get_linewidth(), 1.5))
     return figure
+
+
+def note_left_out(figure: Any, shown: int, count: int) -> None:
+    """Say so if a `figure` shows only the first of `count` quantities."""
+    if shown < count:
+        footnote(figure, f"The first {shown} of {count:,} quantities. Choose others by name.")
+
+
+def footnote(figure: Any, text: str) -> None:
+    """Write a remark below the `figure`."""
+    figure.supxlabel(text, fontsize=9, color="0.25")
