@@ -245,3 +245,38 @@ def test_subsampling_is_refused():
     mcmc = run(infer.HMCECS(infer.NUTS(subsampled)), jnp.array(Y), draws=5, chains=1)
     with pytest.raises(zv.InputError, match="subsampling"):
         zv.from_numpyro(mcmc)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "chains", "collect"),
+    [(infer.NUTS, 1, False), (infer.NUTS, 1, True), (infer.AIES, 16, False)],
+)
+def test_a_run_that_was_only_warmed_up_is_told_to_run(kernel, chains, collect):
+    options = {"num_chains": chains, "chain_method": "vectorized", "progress_bar": False}
+    mcmc = infer.MCMC(kernel(grouped), num_warmup=20, num_samples=20, **options)
+    mcmc.warmup(jax.random.key(1), collect_warmup=collect)
+    with pytest.raises(zv.InputError, match="only been warmed up"):
+        zv.from_numpyro(mcmc)
+    mcmc.run(jax.random.key(2))
+    mcmc.post_warmup_state = mcmc.last_state  # as one does to continue
+    assert zv.from_numpyro(mcmc).size == 20 * chains
+
+
+@pytest.mark.parametrize("positive", [False, True])
+def test_the_elements_that_obs_mask_leaves_idle_are_left_out(positive):
+    y, seen = np.array([1.0, 2.0, 9.0, 0.5]), np.array([True, True, False, True])
+
+    def imputing():
+        mu = numpyro.sample("mu", dist.Normal())
+        with numpyro.plate("rows", 4):
+            law, obs = (dist.LogNormal(mu), np.exp(y)) if positive else (dist.Normal(mu), y)
+            numpyro.sample("y", law, obs=obs, obs_mask=seen)
+
+    draws = zv.from_numpyro(run(infer.NUTS(imputing, max_tree_depth=5), chains=1))
+    assert draws.dim == 2
+    assert list(draws.quantities) == ["mu", "y", "y_unobserved[2]"]
+    imputed = np.log(draws["y[2]"]) if positive else draws["y[2]"]
+    # An idle element on the log scale overflows, which the sampler takes for a divergence.
+    result = zv.estimate(draws, {"mu": draws["mu"], "y": imputed}, check=not positive)
+    assert result.mean == pytest.approx(3.5 / 4)
+    np.testing.assert_allclose(draws.target.gradient(draws.x[0]), draws.gradient[0])

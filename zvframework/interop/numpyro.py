@@ -4,15 +4,22 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.extras import require
 from zvframework.draws.draws import Draws
 from zvframework.errors import InputError, listed
 from zvframework.interop.angles import wrapped
-from zvframework.interop.density import rounding, same_density
+from zvframework.interop.density import USE_DOUBLE
 from zvframework.interop.jax import CompiledDensity, map_draws, named_leaves
+from zvframework.interop.numpyro_masks import idle_elements, without_idle
+from zvframework.interop.numpyro_record import (
+    energy_state,
+    last_draws,
+    matches_the_record,
+    only_warmed_up,
+)
 from zvframework.interop.variables import draws_from_variables, flatten
 
 _CHANGED = (
@@ -33,7 +40,8 @@ def from_numpyro(
     The extra fields ``z_grad`` and ``z.<site>`` are used if they were collected, and otherwise
     recomputed from the model, which is first compared with what the run recorded. The quantities
     are the sample and deterministic sites. Discrete sites that were sampled are held at their
-    draws in the gradient. The walkers of an ensemble kernel become one chain, as in `from_emcee`.
+    draws in the gradient. Elements that a mask takes out of the model, as ``obs_mask`` does, are
+    left out. The walkers of an ensemble kernel become one chain, as in `from_emcee`.
 
     Parameters
     ----------
@@ -52,6 +60,11 @@ def from_numpyro(
     infer, jax = require("numpyro.infer"), require("jax")
     if not isinstance(mcmc, infer.MCMC) or mcmc.last_state is None:
         raise InputError("Pass the numpyro.infer.MCMC object itself, after calling its run method.")
+    if only_warmed_up(mcmc):
+        raise InputError(
+            "This MCMC has only been warmed up, so it holds no draws of the posterior. Call "
+            "mcmc.run(mcmc.post_warmup_state.rng_key, ...) with the model's arguments first."
+        )
     if isinstance(mcmc.sampler, infer.HMCECS):
         raise InputError(
             "HMCECS samples a posterior that subsampling has perturbed, so the model's gradient "
@@ -62,15 +75,22 @@ def from_numpyro(
     has_model = getattr(mcmc.sampler, "model", None) is not None
     found = (_from_model if has_model else _from_potential)(mcmc, samples, fields)
     position, quantities = named_leaves(found.position), named_leaves(samples)
+    gradient, target = found.gradient, None if found.density is None else found.density.target()
+    axes = _axes(quantities, found.sites, dims or {}, coords or {})
+    if found.idle:
+        position, gradient, quantities, target = without_idle(
+            found.idle, position, gradient, quantities, target
+        )
+        axes = {name: axes[name] for name in quantities if name in axes}
     diverging = [values for name, values in fields.items() if name.endswith("diverging")]
     return draws_from_variables(
         position,
-        found.gradient,
+        gradient,
         quantities,
         ensemble=mcmc.sampler.is_ensemble_kernel,
         bounds=bounds,
-        target=None if found.density is None else found.density.target(),
-        axes=_axes(quantities, found.sites, dims or {}, coords or {}),
+        target=target,
+        axes=axes,
         diverging=np.any(diverging, axis=0) if diverging else None,
         angles=[name for name in position if _is_unwrapped_angle(name, quantities)],
     )
@@ -84,6 +104,7 @@ class _Sampled:
     gradient: Array
     density: CompiledDensity | None
     sites: Mapping[str, Any]
+    idle: Mapping[str, Array] = field(factory=dict)  # as `idle_elements` returns it
 
 
 def _stored_gradient(fields: Mapping[str, Any]) -> Array | None:
@@ -101,7 +122,7 @@ def _from_potential(mcmc: Any, samples: Any, fields: Mapping[str, Any]) -> _Samp
     stored, potential = _stored_gradient(fields), getattr(mcmc.sampler, "_potential_fn", None)
     if potential is not None:
         density = CompiledDensity.of(lambda z: -potential(z), samples, _forward_mode(mcmc))
-        if _matches_the_record(mcmc, density, samples, fields):
+        if matches_the_record(mcmc, density, samples, fields):
             return _Sampled(
                 samples, density.at(samples)[1] if stored is None else stored, density, {}
             )
@@ -129,10 +150,7 @@ def _from_model(mcmc: Any, samples: Any, fields: Mapping[str, Any]) -> _Sampled:
     unknown = [site for site in state if site not in known]
     lost = [site for site in unknown if mcmc.postprocess_fn is not None or site not in samples]
     if lost:
-        raise InputError(
-            f"The run did not keep its draws of {listed(lost)}. Run it with "
-            f"extra_fields={tuple(f'z.{site}' for site in lost)}."
-        )
+        raise InputError(f"The run did not keep its draws of {listed(lost)}. {_collect(lost)}")
     discrete = {
         site: known.get(site, samples.get(site)) for site in state if site not in continuous
     }
@@ -156,12 +174,20 @@ def _from_model(mcmc: Any, samples: Any, fields: Mapping[str, Any]) -> _Sampled:
             f"The model cannot be run on its draws ({error!r}). If its data or its code have "
             "changed since sampling, restore them."
         ) from error
-    if _matches_the_record(mcmc, density, position | discrete, fields):
+    idle = idle_elements(density, position, discrete, sites)
+    position |= {site: np.where(where, 0, position[site]) for site, where in idle.items()}
+    if rounded := [site for site in continuous if not np.isfinite(position[site]).all()]:
+        single = position[rounded[0]].dtype == np.float32
+        raise InputError(
+            f"Some draws of {listed(rounded)} were rounded onto the edge of their support. "
+            f"{USE_DOUBLE if single else _collect(continuous)}"
+        )
+    if matches_the_record(mcmc, density, position | discrete, fields):
         gradient = density.at(position | discrete)[1] if stored is None else stored
-        return _Sampled(position, gradient, density, sites)
+        return _Sampled(position, gradient, density, sites, idle)
     if stored is None:
         raise InputError(_CHANGED)
-    return _Sampled(position, stored, None, sites)
+    return _Sampled(position, stored, None, sites, idle)
 
 
 def _unconstrained(
@@ -173,22 +199,18 @@ def _unconstrained(
 ) -> dict[str, Any]:
     """Add the sites whose unconstrained draws were not collected."""
     seeded, util = require("numpyro.handlers").seed, require("numpyro.infer.util")
-    remedy = f"Run it with extra_fields={tuple(f'z.{site}' for site in sites)}."
     if not samples.keys() >= set(sites):
-        raise InputError(f"The run kept only some sites on each scale. {remedy}")
+        raise InputError(f"The run kept only some sites on each scale. {_collect(sites)}")
 
     def unconstrain(values: dict[str, Any], given: dict[str, Any]) -> Any:
         return util.unconstrain_fn(seeded(model, 0), (given,), {}, values)
 
     constrained = {site: samples[site] for site in sites}
-    position = {**map_draws(unconstrain, constrained, discrete), **position}
-    rounded = [site for site in sites if not np.isfinite(position[site]).all()]
-    if rounded:
-        raise InputError(
-            f"Some draws of {listed(rounded)} lie on or beyond the edge of their support. If the "
-            f"model has changed since sampling, restore it. If they were rounded: {remedy}"
-        )
-    return position
+    return {**map_draws(unconstrain, constrained, discrete), **position}
+
+
+def _collect(sites: Sequence[str]) -> str:
+    return f"Run it with extra_fields={tuple(f'z.{site}' for site in sites)}."
 
 
 def _density(
@@ -200,12 +222,12 @@ def _density(
 ) -> tuple[CompiledDensity, Mapping[str, Any]]:
     """Compile the density that NumPyro's kernels use, enumerated sites summed out."""
     jax, util = require("jax"), require("numpyro.infer.util")
-    last, given = jax.tree.map(lambda a: a[0, -1], (_last_draws(mcmc, position), discrete))
+    last, given = jax.tree.map(lambda a: a[0, -1], (last_draws(mcmc, position), discrete))
     seeded = require("numpyro.handlers").seed(model, 0)
     values = util.constrain_fn(seeded, (given,), {}, last, return_deterministic=True)
     if mcmc.postprocess_fn is None:
         # A change of support shows in the sites. Without an energy, so may a change of data.
-        compared = last if _energy_state(mcmc) is not None else values
+        compared = last if energy_state(mcmc) is not None else values
         if not all(_close(values[s], samples[s][0, -1]) for s in compared if s in samples):
             raise InputError(_CHANGED)
     info = util.initialize_model(
@@ -235,74 +257,6 @@ def _close(recomputed: Any, stored: Array) -> bool:
 def _forward_mode(mcmc: Any) -> bool:
     kernel = getattr(mcmc.sampler, "inner_kernel", mcmc.sampler)
     return bool(getattr(kernel, "_forward_mode_differentiation", False))
-
-
-def _energy_state(mcmc: Any) -> Any:
-    """Return the last state of the kernel that moved last, if it holds a potential energy."""
-    state = getattr(mcmc.last_state, "block_states", [mcmc.last_state])[-1]
-    state = getattr(state, "hmc_state", state)
-    return state if getattr(state, "potential_energy", None) is not None else None
-
-
-def _as_draws(mcmc: Any, tree: Any) -> Any:
-    """Give the arrays of a last state the shape (chain, 1, ...)."""
-    axes = (1,) if mcmc.num_chains > 1 else (0, 1)
-    return require("jax").tree.map(lambda a: np.expand_dims(np.asarray(a), axes), tree)
-
-
-def _last_draws(mcmc: Any, position: Any) -> Any:
-    """Return each chain's last position as the kernel held it, shape (chain, 1, ...)."""
-    last = require("jax").tree.map(lambda a: a[:, -1:], position)
-    state = _energy_state(mcmc) or mcmc.last_state
-    if hasattr(state, "block_states"):
-        return last
-    own = _as_draws(mcmc, state.z)
-    return {site: own.get(site, last[site]) for site in last} if isinstance(own, dict) else own
-
-
-def _matches_the_record(
-    mcmc: Any, density: CompiledDensity, position: Any, fields: Mapping[str, Any]
-) -> bool:
-    """Whether the density has the energies and the gradients that the run recorded."""
-    if "potential_energy" in fields and not same_density(
-        density.at(position)[0], -np.asarray(fields["potential_energy"])
-    ):
-        return False
-    state = _energy_state(mcmc)
-    if state is None:
-        return True
-    last = _last_draws(mcmc, position)
-    values, gradient = density.at(last)
-    # Rounding decides how well a result can be repeated, so measure it by nudging the point.
-    nudged = [density.at(_nudged(last, position, seed)) for seed in range(4)]
-    if getattr(state, "z_grad", None) is None:
-        stored, found = -_as_draws(mcmc, state.potential_energy), values
-        noise, scale = np.abs([v - values for v, _ in nudged]).max(), np.ones(())
-        noise += rounding(stored) * np.abs(stored).max()
-    else:
-        theirs = named_leaves(_as_draws(mcmc, state.z_grad))
-        ours = {n: a for n, a in named_leaves(position).items() if a.dtype.kind == "f"}
-        moved = np.concatenate([np.full(a[0, 0].size, n in theirs) for n, a in ours.items()])
-        stored, found = -flatten({n: theirs[n] for n in ours if n in theirs}), gradient[..., moved]
-        noise = np.abs([g - gradient for _, g in nudged]).max(axis=(0, 1, 2))[moved]
-        with np.errstate(divide="ignore"):  # a gradient's spread is at least 1/sd
-            scale = 1 / flatten(ours).std(axis=(0, 1))[moved] + np.abs(found)
-    # A gradient that is off by a share of its spread shifts a mean by that share of an sd.
-    share = np.sqrt(rounding(values, np.asarray(state.potential_energy)))
-    return not (np.abs(found - stored) > 16 * noise + 3 * share * scale).any()
-
-
-def _nudged(last: Any, position: Any, seed: int) -> Any:
-    """Move the continuous sites by about two roundings."""
-    rng = np.random.default_rng(seed)
-
-    def nudge(point: Array, draws: Array) -> Array:
-        if point.dtype.kind != "f":
-            return point
-        step = 2 * rounding(point) * (np.abs(point) + draws.std(axis=(0, 1)))
-        return (point + step * rng.choice([-1, 1], point.shape)).astype(point.dtype)
-
-    return require("jax").tree.map(nudge, last, position)
 
 
 def _is_unwrapped_angle(name: str, quantities: Mapping[str, Array]) -> bool:
