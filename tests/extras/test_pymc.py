@@ -159,32 +159,6 @@ def test_a_model_without_continuous_variables_is_refused():
         zv.from_pymc(sample(model, 20), model)
 
 
-def test_data_that_changed_after_sampling_are_noticed(model, trace):
-    pm.set_data({"y": conjugate.Y + 0.2}, model=model)
-    try:
-        with pytest.raises(zv.InputError, match="set the data back"):
-            zv.from_pymc(trace, model)
-    finally:
-        pm.set_data({"y": conjugate.Y}, model=model)
-
-
-@pytest.mark.parametrize("step", [pm.Metropolis, pm.Slice])
-def test_changed_data_are_noticed_without_a_recorded_density(step):
-    with pm.Model() as model:
-        x, y, grid = (pm.Data(name, conjugate.Y) for name in ("x", "y", "grid"))
-        slope = pm.Normal("slope")
-        pm.Normal("observed", slope * x, observed=y)
-        pm.Deterministic("line", slope * grid)
-        trace = sample(model, 50, step=step())
-        pm.set_data({"grid": np.arange(3.0)})  # which the density does not use
-        zv.from_pymc(trace)
-        for name in ("x", "y"):
-            pm.set_data({name: conjugate.Y + 0.001})
-            with pytest.raises(zv.InputError, match=rf"data .*{name.replace('y', 'observed')}"):
-                zv.from_pymc(trace)
-            pm.set_data({name: conjugate.Y})
-
-
 def test_circular_variables_are_bounded():
     def mean(mu, kappa):
         return integrate.quad(lambda a: a * stats.vonmises.pdf(a, kappa, mu), -np.pi, np.pi)[0]
@@ -236,7 +210,13 @@ def test_what_is_missing_is_named(model, trace):
     for run in (trace, trace.posterior, model):
         with pytest.raises(zv.InputError, match=r"zv\.from_pymc\(trace, model\)"):
             zv.estimate(run)
-    with pytest.raises(zv.InputError, match="posterior group"):
-        zv.from_pymc(model)
+    prior = pm.sample_prior_predictive(5, model)
+    for given, cause in [
+        (model, "a Model. Pass what pm.sample returns first"),
+        (trace.posterior, r"only the variables .*trace\.sel"),
+        (prior, "only prior, prior_predictive"),
+    ]:
+        with pytest.raises(zv.InputError, match=f"posterior group, but got .*{cause}"):
+            zv.from_pymc(given, model)
     with pytest.raises(zv.InputError, match=r"w, tau.*var_names"):
         zv.from_pymc(sample(model, 20, var_names=["mu"]), model)

@@ -13,7 +13,7 @@ from zvframework._utils.arrays import Array
 from zvframework._utils.extras import require
 from zvframework.errors import InputError
 from zvframework.interop.density import same_density
-from zvframework.interop.pytensor import Graph
+from zvframework.interop.pytensor import Graph, Snapshot
 from zvframework.interop.variables import flatten
 
 _DRAWS_PER_UNKNOWN, _LEAST_DRAWS = 8, 200  # from which the predictors' means are recovered
@@ -51,8 +51,9 @@ def with_centred_intercepts(posterior: Mapping[str, Any], model: Any) -> dict[st
     return restored
 
 
-def with_offsets(stored: Mapping[str, Array], model: Any) -> dict[str, Array]:
+def with_offsets(stored: Mapping[str, Array], snapshot: Snapshot) -> dict[str, Array]:
     """Add the offset of each group effect, which is the effect over its value at an offset of 1."""
+    model = snapshot.model
     effects = {
         rv.name: rv.name.removesuffix("_offset")
         for rv in model.free_RVs
@@ -62,7 +63,7 @@ def with_offsets(stored: Mapping[str, Array], model: Any) -> dict[str, Array]:
     if any(rv.name not in restored for rv in model.free_RVs):
         return dict(stored)  # the caller says what is missing
     for name, effect in effects.items():  # in the model's order, since a scale may be an effect
-        graph = Graph.of(model.free_RVs, [model[effect]], small=True)
+        graph = snapshot.of_variables([model[effect]], small=True)
         restored[name] = stored[effect] / graph.at([restored[rv.name] for rv in model.free_RVs])[0]
     return restored
 
@@ -86,7 +87,7 @@ def with_recovered_intercepts(
         "much. Pass the Bambi model itself in place of model.backend.model, or build it with "
         "center_predictors=False."
     )
-    if recorded is None:
+    if recorded is None or np.isnan(recorded).any():
         raise refusal
     names = [variable.name for variable in model.value_vars]
     if any(same_density(s * density.at([values[n] for n in names])[0], recorded) for s in (1, -1)):

@@ -11,6 +11,11 @@ from attrs import field, frozen
 from zvframework._utils.arrays import Array, as_points
 from zvframework.targets.base import Target
 
+USE_DOUBLE = (
+    "Sample in double precision: call numpyro.enable_x64() or set JAX's jax_enable_x64 first, or "
+    "set PyTensor's floatX to float64."
+)
+
 
 @frozen(eq=False)
 class RunTarget(Target):
@@ -56,13 +61,13 @@ class RunTarget(Target):
 def same_density(recomputed: Array, stored: Array) -> bool:
     """Whether two series of log densities agree up to a constant, even in single precision."""
     # 4e-6 is about 32 roundings in single precision; 1e-3 allows for the rounding of the draws.
-    return _mismatch(recomputed, stored) <= 1e-3 + 4e-6 * float(np.median(np.abs(stored)))
+    return _mismatch(recomputed, stored) <= 1e-3 + 4e-6 * float(np.nanmedian(np.abs(stored)))
 
 
 def identical_density(recomputed: Array, stored: Array) -> bool:
     """Like `same_density`, but to a few roundings in the precision in which they were computed."""
     return _mismatch(recomputed, stored) <= 32 * rounding(recomputed, stored) * (
-        1 + float(np.median(np.abs(stored)))
+        1 + float(np.nanmedian(np.abs(stored)))
     )
 
 
@@ -72,7 +77,10 @@ def rounding(*arrays: Array) -> float:
 
 
 def _mismatch(recomputed: Array, stored: Array) -> float:
-    """Return the distance from a constant difference that nine in ten draws stay within."""
+    """Return the distance from a constant difference that nine in ten draws stay within.
+
+    A NaN in `stored` stands for a draw of which there is no record.
+    """
     with np.errstate(all="ignore"):
-        gap = np.ravel(recomputed).astype(float) - np.ravel(stored)
+        gap = (np.ravel(recomputed).astype(float) - np.ravel(stored))[~np.isnan(stored).ravel()]
         return float(np.quantile(np.abs(gap - np.median(gap)), 0.9))

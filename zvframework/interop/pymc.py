@@ -3,7 +3,9 @@
 import re
 import sys
 from collections.abc import Mapping
-from typing import Any
+from contextlib import suppress
+from functools import cache
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,26 +15,21 @@ from zvframework._utils.labelled import DRAW_DIMS, axes_of, in_order
 from zvframework.draws.draws import Draws
 from zvframework.errors import InputError, listed
 from zvframework.interop import bambi
-from zvframework.interop.density import RunTarget, identical_density, same_density
-from zvframework.interop.pytensor import (
-    RESTORE_MODEL,
-    Graph,
-    ancestors,
-    as_target,
-    compiled_density,
-)
+from zvframework.interop.density import USE_DOUBLE, RunTarget, same_density
+from zvframework.interop.pymc_record import checked_gradient, recorded_density, snapshots
+from zvframework.interop.pytensor import RESTORE_MODEL, Snapshot, as_target
 from zvframework.interop.traces import Trace
 from zvframework.interop.variables import Variables, draws_from_variables
 
 _KEEP_UNCONSTRAINED = 'Sample with idata_kwargs={"include_transformed": True}.'
-# Under these statistics another step method ran too, and may have moved after lp was noted.
-_OTHER_STEPS = {"accept", "accepted", "nstep_in", "p_jump", "scaling"}
 _CIRCULAR = re.compile(r"_circular__(_[\d.]+)?$")  # a value variable, or nutpie's element of one
 # PyMC's transforms that are known to be one to one, and so need not be tried.
 _BIJECTIONS = {
     *("log", "logodds", "interval", "log_exp_m1", "ordered", "simplex", "sumto1", "zerosum"),
     *("cholesky-cov-packed", "cholesky_corr"),
 }
+
+_Read: TypeAlias = tuple[dict[str, Array], Array | None, RunTarget | None]
 
 
 def from_pymc(trace: Any, model: Any = None, *, bounds: Any = None) -> Draws:
@@ -47,10 +44,11 @@ def from_pymc(trace: Any, model: Any = None, *, bounds: Any = None) -> Draws:
     Parameters
     ----------
     trace : arviz.InferenceData or xarray.DataTree
-        Whole, or cut to some chains and draws.
+        Whole, or cut to some chains and draws. Of an interrupted run, the finished draws are used.
     model : pymc.Model or bambi.Model, optional
-        With the data that were sampled; by default that of the enclosing ``with`` block. It is
-        not needed if nutpie stored both the gradients and the unconstrained draws.
+        By default that of the enclosing ``with`` block. If `pymc.set_data` has changed it, the
+        trace's data are used, provided that its log densities confirm them. It is not needed if
+        nutpie stored both the gradients and the unconstrained draws.
     bounds : mapping of str to (lower, upper), or sequence of these pairs, optional
         Any limits that the model sets by a `Potential`, by variable or for each coordinate.
 
@@ -74,10 +72,11 @@ def from_pymc(trace: Any, model: Any = None, *, bounds: Any = None) -> Draws:
         chains, length = next(iter(run.posterior.values())).shape[:2]
         raise InputError(
             f"The trace holds {chains} chain{'s' * (chains > 1)} of {length:,} draws, but no "
-            "unconstrained draws with gradients. Pass the model too, as "
-            "zv.from_pymc(trace, model), or run nutpie with store_gradient=True and "
-            "store_unconstrained=True. For another library, call zv.from_numpyro(mcmc), "
-            "zv.read_stan(fit) or zv.from_emcee(sampler)."
+            "unconstrained draws with gradients. Pass the model by name, as "
+            "zv.summary(trace, model=model), since an estimate's second argument is f; or pass "
+            "zv.from_pymc(trace, model) in place of the trace; or run nutpie with "
+            "store_gradient=True and store_unconstrained=True. For another library, call "
+            "zv.from_numpyro(mcmc), zv.read_stan(fit) or zv.from_emcee(sampler)."
         )
     quantities = {name: array for name, array in run.posterior.items() if not name.endswith("__")}
     return draws_from_variables(
@@ -98,9 +97,7 @@ def is_model(model: Any) -> bool:
     return bambi.is_bambi(model) or hasattr(model, "value_vars")
 
 
-def _from_model(
-    run: Trace, model: Any, stored_gradient: Array | None, labels: list[str]
-) -> tuple[dict[str, Array], Array | None, RunTarget | None]:
+def _from_model(run: Trace, model: Any, stored_gradient: Array | None, labels: list[str]) -> _Read:
     """Return the continuous value variables, the gradient in them, and the target if any."""
     posterior, shifted = run.posterior, run.interface == "bambi"
     if bambi.is_bambi(model):
@@ -108,25 +105,33 @@ def _from_model(
         posterior, shifted, model = bambi.with_centred_intercepts(posterior, model), False, built
     if not model.continuous_value_vars:
         return {}, None, None
-    stored = _as_in_model({**posterior, **run.unconstrained}, model)
-    stored = bambi.with_offsets(stored, model) if run.interface == "bambi" else stored
-    values, recorded = _value_variables(model, stored), _recorded_density(run, model)
-    if shifted:
-        density = compiled_density(model)
-        values = bambi.with_recovered_intercepts(values, stored, model, density, recorded)
-    position = {variable.name: values[variable.name] for variable in model.continuous_value_vars}
-    columns = _nutpie_columns({name: a.shape[2:] for name, a in position.items()}, labels)
-    own = None if stored_gradient is None or columns is None else stored_gradient[..., columns]
-    try:
-        density = density if shifted else compiled_density(model)
-        gradient = _checked_gradient(run, model, density, values)
-    except InputError:
-        if own is None:
-            raise
-        return position, own, None  # nutpie's gradient is that of the density that it sampled
-    shapes = [array.shape[2:] for array in position.values()]
-    target = as_target(density, shapes, np.arange(gradient.shape[2]))
-    return position, gradient if own is None else own, None if model.discrete_value_vars else target
+
+    def read(snapshot: Snapshot, lenient: bool) -> _Read:
+        stored = _as_in_model({**posterior, **run.unconstrained}, snapshot)
+        stored = bambi.with_offsets(stored, snapshot) if run.interface == "bambi" else stored
+        values, compiled = _value_variables(snapshot, stored), cache(snapshot.density)
+        if shifted:
+            recorded = recorded_density(run)
+            values = bambi.with_recovered_intercepts(values, stored, model, compiled(), recorded)
+        position = {v.name: values[v.name] for v in model.continuous_value_vars}
+        columns = _nutpie_columns({name: a.shape[2:] for name, a in position.items()}, labels)
+        own = None if stored_gradient is None or columns is None else stored_gradient[..., columns]
+        try:
+            gradient = checked_gradient(run, snapshot, compiled(), values)
+        except InputError:
+            if own is None or not lenient:
+                raise
+            return position, own, None  # nutpie's gradient is that of the density that it sampled
+        shapes = [array.shape[2:] for array in position.values()]
+        target = as_target(compiled(), shapes, np.arange(gradient.shape[2]))
+        gradient = gradient if own is None else own
+        return position, gradient, None if model.discrete_value_vars else target
+
+    *restored, current = snapshots(run, model)
+    for snapshot in restored:
+        with suppress(InputError):
+            return read(snapshot, lenient=False)
+    return read(current, lenient=True)
 
 
 def _target_for_stored(run: Trace, model: Any, free: Array, labels: list[str]) -> RunTarget | None:
@@ -134,15 +139,15 @@ def _target_for_stored(run: Trace, model: Any, free: Array, labels: list[str]) -
     model = bambi.pymc_model(model) if bambi.is_bambi(model) else model
     start = model.initial_point()
     shapes = {variable.name: start[variable.name].shape for variable in model.value_vars}
-    columns, recorded = _nutpie_columns(shapes, labels), _recorded_density(run, model)
+    columns, recorded = _nutpie_columns(shapes, labels), recorded_density(run)
     if columns is None or recorded is None:
         return None
-    try:
-        target = as_target(compiled_density(model), list(shapes.values()), columns)
-    except InputError:
-        return None
-    found = target.log_density(free.reshape(-1, len(columns)))
-    return target if same_density(found, recorded) else None
+    for snapshot in snapshots(run, model):
+        with suppress(InputError):
+            target = as_target(snapshot.density(), list(shapes.values()), columns)
+            if same_density(target.log_density(free.reshape(-1, len(columns))), recorded):
+                return target
+    return None
 
 
 def _nutpie_labels(run: Trace, dim: int) -> list[str]:
@@ -162,20 +167,24 @@ def _nutpie_columns(shapes: Mapping[str, tuple[int, ...]], labels: list[str]) ->
     return np.array([column[label] for label in ours]) if sorted(ours) == sorted(column) else None
 
 
-def _as_in_model(arrays: Mapping[str, Any], model: Any) -> dict[str, Array]:
+def _as_in_model(arrays: Mapping[str, Any], snapshot: Snapshot) -> dict[str, Array]:
     """Return the variables with their axes and labels in the model's order."""
-    ordered = {}
+    model, ordered = snapshot.model, {}
+    coords = {dim: list(at) for dim, at in model.coords.items() if at} | dict(snapshot.coords)
     for name, array in arrays.items():
         dims = tuple(model.named_vars_to_dims.get(name, ()))
         if dims and len(dims) == array.ndim - 2 and set(dims) == set(array.dims[2:]):
-            labels = {dim: list(model.coords[dim]) for dim in dims if model.coords.get(dim)}
+            labels = {
+                dim: coords[dim] for dim in dims if len(coords.get(dim, ())) == array.sizes[dim]
+            }
             array = in_order(array, labels).transpose(*DRAW_DIMS, *dims)
         ordered[name] = array.to_numpy()
     return ordered
 
 
-def _value_variables(model: Any, stored: Variables) -> dict[str, Array]:
+def _value_variables(snapshot: Snapshot, stored: Variables) -> dict[str, Array]:
     """Return the draws of every value variable, transforming those that were not kept."""
+    model = snapshot.model
     names = {rv: model.rvs_to_values[rv].name for rv in model.free_RVs}
     values = {name: stored[name] for name in names.values() if name in stored}
     missing = [rv for rv, name in names.items() if name not in values]
@@ -190,25 +199,27 @@ def _value_variables(model: Any, stored: Variables) -> dict[str, Array]:
     # A transform may depend on other variables, as that of Uniform(0, a) does.
     outputs = [model.rvs_to_transforms[rv].forward(rv, *rv.owner.inputs) for rv in missing]
     draws = [stored[rv.name] for rv in model.free_RVs]
-    for rv, free in zip(missing, Graph.of(model.free_RVs, outputs).at(draws), strict=True):
+    for rv, free in zip(missing, snapshot.of_variables(outputs).at(draws), strict=True):
         if not np.isfinite(free).all():
             raise InputError(
                 f"Some draws of {rv.name} lie on or beyond the edge of its support in this model. "
-                f"Pass the model that was sampled. If they were rounded: {_KEEP_UNCONSTRAINED}"
+                f"{RESTORE_MODEL} If they were rounded: {_KEEP_UNCONSTRAINED}"
+                + (f" {USE_DOUBLE}" if free.dtype == np.float32 else "")
             )
         values[names[rv]] = free
     for rv in missing:
         if not _CIRCULAR.search(names[rv]):
-            _require_one_to_one(model, rv, values[names[rv]], draws)
+            _require_one_to_one(snapshot, rv, values[names[rv]], draws)
     return values
 
 
-def _require_one_to_one(model: Any, rv: Any, free: Array, draws: list[Array]) -> None:
+def _require_one_to_one(snapshot: Snapshot, rv: Any, free: Array, draws: list[Array]) -> None:
     """Refuse a transform that folds the sampler's space, so that `forward` cannot undo it.
 
     The draws would then end at a fold where the density does not vanish. It is sought just
     beyond their range, since a fold farther out does no harm.
     """
+    model = snapshot.model
     transform, value = model.rvs_to_transforms[rv], model.rvs_to_values[rv].type()
     parts = getattr(transform, "transform_list", [transform])
     if all(getattr(part, "name", None) in _BIJECTIONS for part in parts):
@@ -217,65 +228,10 @@ def _require_one_to_one(model: Any, rv: Any, free: Array, draws: list[Array]) ->
     spread = free.std(axis=(0, 1))
     probes = np.array([[free.min(axis=(0, 1)) - spread, free.max(axis=(0, 1)) + spread]])
     others = [np.repeat(array[:1, :1], 2, axis=1) for array in draws]
-    (found,) = Graph.of([value, *model.free_RVs], [again], small=True).at([probes, *others])
+    (found,) = snapshot.of_variables([again], first=[value], small=True).at([probes, *others])
     if (np.isfinite(found) & (np.abs(found - probes) > 0.1 * spread + 1e-6 * np.abs(probes))).any():
         raise InputError(
             f"The transform of {rv.name} is not one to one, so the sampler's own draws cannot be "
             f"recovered from the trace. Give it a transform that is. If the density is proper on "
             f"the transformed scale, this also works: {_KEEP_UNCONSTRAINED}"
         )
-
-
-def _recorded_density(run: Trace, model: Any) -> Array | None:
-    """Return the log density at each draw, where the sampler noted it."""
-    if model.discrete_value_vars or _OTHER_STEPS & run.statistics.keys():
-        return None
-    recorded = run.statistic("lp")
-    return run.statistic("logp") if recorded is None else recorded
-
-
-def _checked_gradient(run: Trace, model: Any, density: Graph, values: Variables) -> Array:
-    """Return ∇log π at the draws, provided that the model agrees with the trace."""
-    found, gradient = density.at([values[variable.name] for variable in model.value_vars])
-    recorded, changed = _recorded_density(run, model), _changed_data(run, model)
-    # Some samplers record the potential energy under the name of the log density.
-    signed = [] if recorded is None else [recorded, -recorded]
-    if changed and not any(identical_density(found, series) for series in signed):
-        raise InputError(
-            f"The model's data {listed(changed)} differ from those in the trace. {RESTORE_MODEL}"
-        )
-    if signed and not any(same_density(found, series) for series in signed):
-        raise InputError(
-            f"The model does not give the log densities that the trace holds. {RESTORE_MODEL}"
-        )
-    return gradient
-
-
-def _changed_data(run: Trace, model: Any) -> list[str]:
-    """Name the data in the density that are not as the trace holds them."""
-    observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    used = set(ancestors([*model.basic_RVs, *model.potentials, *observed.values()]))
-    current = {
-        "constant_data": {data.name: data for data in model.data_vars if data in used},
-        "observed_data": observed,
-    }
-    changed = []
-    for group, variables in current.items():
-        for name in variables.keys() & run.data[group].keys():
-            now, then = _value_of(variables[name]), run.data[group][name].to_numpy()
-            if now is not None and then.dtype.kind in "biuf" and not _same_data(now, then):
-                changed.append(name)
-    return sorted(changed)
-
-
-def _value_of(variable: Any) -> Array | None:
-    try:
-        return np.asarray(require("pymc.pytensorf").extract_obs_data(variable))
-    except TypeError:  # a symbolic observation, which the trace cannot hold either
-        return None
-
-
-def _same_data(now: Array, then: Array) -> bool:
-    """Whether data are the same, to the rounding of single precision and whatever their shape."""
-    same_size = now.size == then.size
-    return same_size and np.allclose(now.ravel(), then.ravel(), 2e-7, 0, equal_nan=True)

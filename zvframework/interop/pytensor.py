@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from math import prod
 from typing import Any
 
@@ -16,40 +16,89 @@ from zvframework.errors import InputError
 from zvframework.interop.density import RunTarget
 
 RESTORE_MODEL = (
-    "Pass the model that was sampled; if pm.set_data has changed it since, set the data back."
+    "Pass the model that was sampled; if pm.set_data has changed it since, set the data back, "
+    "or call zv.from_pymc before changing them."
 )
 _FAILURES = (TypeError, ValueError, IndexError, AssertionError, ArithmeticError)
 
 
 @frozen(eq=False)
+class Snapshot:
+    """A PyMC model whose graphs are compiled with their own copy of the data.
+
+    So `pm.set_data` does not reach them, and the model itself is never changed.
+
+    Attributes
+    ----------
+    model : pymc.Model
+    data : mapping of shared variable to array
+        Values to use in place of the model's present ones.
+    coords : mapping of str to array
+        The labels that go with those values.
+    """
+
+    model: Any
+    data: Mapping[Any, Array] = field(factory=dict)
+    coords: Mapping[Any, Array] = field(factory=dict)
+
+    def density(self) -> Graph:
+        """Compile log π, Jacobians included, and its gradient in the continuous value variables."""
+        return self.with_gradients([self.model.logp])
+
+    def with_gradients(self, terms: Sequence[Callable[[], Any]]) -> Graph:
+        """Compile each scalar that `terms` build, followed by its gradient."""
+        tools, variables = require("pymc.pytensorf"), self.model.continuous_value_vars
+        try:
+            pairs = [(t(), tools.gradient(tools.rewrite_pregrad(t()), variables)) for t in terms]
+        except (NotImplementedError, TypeError) as error:
+            raise InputError(
+                f"PyMC cannot differentiate this model ({error}). Give its operations a gradient, "
+                "or wrap the log density in zv.FunctionTarget for finite differences."
+            ) from error
+        return self._compiled(self.model.value_vars, [out for pair in pairs for out in pair], None)
+
+    def of_variables(
+        self, outputs: Sequence[Any], *, first: Sequence[Any] = (), small: bool = False
+    ) -> Graph:
+        """Compile a function of `first` and the free variables, with the observed ones held.
+
+        A `small` graph is interpreted, which is quicker than compiling it.
+        """
+        model = self.model
+        free = {rv: rv.type() for rv in model.free_RVs}
+        held = {rv: model.rvs_to_values[rv].astype(rv.dtype) for rv in model.observed_RVs}
+        replace = require("pytensor.graph.replace").clone_replace
+        outputs = replace(outputs, free | held, rebuild_strict=False)
+        return self._compiled([*first, *free.values()], outputs, "FAST_COMPILE" if small else None)
+
+    def _compiled(self, inputs: Sequence[Any], outputs: Sequence[Any], mode: str | None) -> Graph:
+        copies = {
+            v: type(v)(
+                type=v.type,
+                value=self.data[v].astype(v.dtype) if v in self.data else v.get_value(),
+                strict=False,
+            )
+            for v in ancestors(outputs)
+            if is_shared(v)
+        }
+        function = require("pymc.pytensorf").compile(
+            list(inputs), list(outputs), mode=mode, givens=copies, on_unused_input="ignore"
+        )
+        return Graph(inputs, function)
+
+
+@frozen(eq=False)
 class Graph:
-    """Compiled outputs, with their own copy of the data, which `pm.set_data` cannot change."""
+    """Compiled outputs."""
 
     inputs: Sequence[Any]
     _function: Callable[..., list[Array]]
     _lock: Any = field(factory=threading.Lock)  # a compiled function reuses its buffers
 
-    @classmethod
-    def of(cls, inputs: Sequence[Any], outputs: Sequence[Any], *, small: bool = False) -> Graph:
-        """Compile a graph. A `small` one is interpreted, which is quicker than compiling it."""
-        pytensor = require("pytensor")
-        copies = {
-            variable: pytensor.shared(variable.get_value(), shape=variable.type.shape)
-            for variable in ancestors(outputs, inputs)
-            if isinstance(variable, require("pytensor.tensor.sharedvar").TensorSharedVariable)
-        }
-        function = require("pymc.pytensorf").compile(
-            list(inputs),
-            list(outputs),
-            mode="FAST_COMPILE" if small else None,
-            givens=copies,
-            on_unused_input="ignore",
-        )
-        return cls(inputs, function)
-
     def __call__(self, point: Sequence[Array]) -> list[Array]:
         """Return the outputs at one point."""
-        typed = [np.asarray(a, v.dtype) for a, v in zip(point, self.inputs, strict=True)]
+        # Numba would compile the graph again for an array that is strided or read-only.
+        typed = [np.array(a, v.dtype, order="C") for a, v in zip(point, self.inputs, strict=True)]
         with self._lock, np.errstate(all="ignore"):
             return self._function(*typed)
 
@@ -68,21 +117,15 @@ class Graph:
         ]
 
 
-def ancestors(outputs: Sequence[Any], inputs: Sequence[Any] = ()) -> list[Any]:
-    """Return the variables on which `outputs` depend, as far back as `inputs`."""
-    return list(require("pytensor.graph.traversal").ancestors(outputs, blockers=inputs))
+def ancestors(outputs: Sequence[Any]) -> list[Any]:
+    """Return the variables on which `outputs` depend."""
+    return list(require("pytensor.graph.traversal").ancestors(outputs))
 
 
-def compiled_density(model: Any) -> Graph:
-    """Compile log π, Jacobians included, and its gradient in the continuous value variables."""
-    try:
-        outputs = [model.logp(), model.dlogp()]
-    except (NotImplementedError, TypeError) as error:
-        raise InputError(
-            f"PyMC cannot differentiate this model ({error}). Give its operations a gradient, or "
-            "wrap the log density in zv.FunctionTarget for finite differences."
-        ) from error
-    return Graph.of(model.value_vars, outputs)
+def is_shared(variable: Any) -> bool:
+    """Whether `variable` holds numbers that can be set, as `pm.Data` does."""
+    kind = require("pytensor.compile.sharedvalue").SharedVariable
+    return isinstance(variable, kind) and hasattr(variable.type, "dtype")  # unlike a generator
 
 
 def as_target(density: Graph, shapes: Sequence[tuple[int, ...]], columns: Array) -> RunTarget:
