@@ -14,6 +14,7 @@ from zvframework.cli import main
 
 CONJUGATE = str(DATA / "stan/conjugate_[sd]*.csv")
 EXTRAS = "arviz blackjax cmdstanpy dask emcee jax matplotlib numpyro nutpie pandas pymc xarray"
+EXTRAS += " bridgestan stanio"
 
 
 @pytest.fixture
@@ -146,7 +147,9 @@ def test_warnings_go_to_standard_error_and_into_json(run, tmp_path):
         (["estimate", DATA], 1, str(DATA.name)),
         (["estimate", DATA / "zvcv_expected.json"], 1, "--gradient NAME=COLUMN"),
         (["estimate", DATA / "zvcv_draws.csv", "--encoding", "klingon"], 1, "unknown encoding"),
-        (["estimate", DATA / "stan/cmdstan_sample_1.csv"], 1, "diagnostic_file="),
+        (["estimate", DATA / "stan/cmdstan_sample_1.csv"], 1, "--model PROGRAM --data FILE"),
+        (["estimate", CONJUGATE, "--data", "data.json"], 2, "--data needs --model"),
+        (["estimate", CONJUGATE, "--model", "absent.stan"], 1, "no file 'absent.stan'"),
         (["estimate", DATA / "stan/shapes_*", "-q", "pinf"], 1, "pinf"),
         (["estimate", CONJUGATE, DATA / "draws_version_1.npz"], 1, "alone"),
         (["estimate", CONJUGATE, "-q", "w[3]"], 1, "w of shape (3,)"),

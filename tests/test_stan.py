@@ -115,7 +115,7 @@ def test_files_are_paired_by_their_contents(tmp_path):
 @pytest.mark.parametrize(
     ("names", "message"),
     [
-        (["cmdstan_sample_1"], "diagnostic_file=.*save_diagnostics=True"),
+        (["cmdstan_sample_1"], "zv.from_stan.*diagnostic_file=.*save_diagnostics=True"),
         (["cmdstan_diagnostic_1"], "Pass the sample file"),
         (["cmdstan_sample_1", "cmdstan_diagnostic_2"], "No diagnostic file.*other chains"),
         (["cmdstan_sample_1", "cmdstan_diagnostic_?"], "No sample file.*diagnostic_2"),

@@ -51,6 +51,7 @@ if TYPE_CHECKING:
         from_emcee,
         from_numpyro,
         from_pymc,
+        from_stan,
         read_csv,
         read_stan,
     )
@@ -234,6 +235,7 @@ __all__ = [
     "from_emcee",
     "from_numpyro",
     "from_pymc",
+    "from_stan",
     "gibbs",
     "log_expectation",
     "models",

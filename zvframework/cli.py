@@ -23,7 +23,7 @@ from zvframework.estimators.automatic import estimate
 from zvframework.estimators.tables import aligned, cells, notes, statistics
 from zvframework.interop.bounds import with_bounds
 from zvframework.interop.files import find_files
-from zvframework.interop.stan import is_diagnostic_file, is_stan_file, read_stan
+from zvframework.interop.stan import from_stan, is_diagnostic_file, is_stan_file, read_stan
 from zvframework.interop.table import is_table, read_csv
 from zvframework.marginals.summaries import summary
 
@@ -34,12 +34,18 @@ _OPTIONS = {
     "bounds=": "--bounds",
     "the option gradient": "--gradient NAME=COLUMN",
     "the option encoding": "--encoding",
+    "zv.from_stan(fit, model, data)": "--model PROGRAM --data FILE",
+    "the argument data": "--data",
+    ", and read them with zv.read_stan": ", and leave out --model",
 }
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its status: 0, 1 for bad input, or 2 for bad usage."""
-    options = _parser().parse_args(arguments)
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    if getattr(options, "data", None) is not None and options.model is None:
+        parser.error("--data needs --model")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for a console without Unicode
     try:
@@ -94,7 +100,13 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_shared_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("files", nargs="+", metavar="FILE", help="for Stan, the sample and the diagnostic files")
+    add("files", nargs="+", metavar="FILE", help="for Stan, one sample file for each chain")
+    add(
+        "--model",
+        metavar="PROGRAM",
+        help="the .stan file, or what was compiled from it; without it, pass diagnostic files too",
+    )
+    add("--data", metavar="FILE", help="of that program; default: the file that the run names")
     add(
         "-q",
         "--quantity",
@@ -205,6 +217,8 @@ def _summary(draws: Draws, options: argparse.Namespace) -> _Output:
 
 def _read(files: list[Path], options: argparse.Namespace) -> Draws:
     """Read the files with the reader that their contents call for."""
+    if options.model is not None:
+        return from_stan(files, options.model, options.data)
     regular = list(filter(Path.is_file, files))  # a pipe can be read only once
     if any(map(is_archive, regular)):
         if len(files) > 1:

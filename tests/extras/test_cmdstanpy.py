@@ -33,7 +33,32 @@ def test_a_fit_without_gradients_names_the_option():
         zv.read_stan(sample())
 
 
-def test_an_approximation_is_refused():
-    fit = prophet_model.compiled().variational(prophet_model.DATA, seed=1, require_converged=False)
-    with pytest.raises(zv.InputError, match="Hamiltonian sampler"):
-        zv.read_stan(fit)
+@pytest.mark.parametrize("options", [{}, {"save_warmup": True, "thin": 3, "sig_figs": 6}])
+def test_recomputed_draws_and_their_target_match_the_diagnostic_files(options):
+    fit = sample(save_diagnostics=True, iter_sampling=150, **options)
+    draws = zv.from_stan(fit, prophet_model.compiled(), prophet_model.DATA)
+    saved = zv.read_stan(fit)
+    np.testing.assert_allclose(draws.x, saved.x, atol=1e-4)
+    np.testing.assert_allclose(draws.gradient, saved.gradient, atol=1e-3)
+    # This CmdStan is one of those whose log_prob reads a matrix of points in the wrong order.
+    np.testing.assert_allclose(draws.target.gradient(draws.x[0]), draws.gradient[0], atol=1e-12)
+    with pytest.raises(zv.InputError, match="keeps no copy of a dict"):
+        zv.from_stan(fit, prophet_model.compiled())
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("variational", {"require_converged": False}),
+        ("optimize", {}),
+        ("pathfinder", {"num_paths": 1}),
+        ("laplace_sample", {}),
+        ("sample", {"fixed_param": True, "chains": 1, "show_progress": False}),
+    ],
+)
+def test_other_methods_are_refused(method, options):
+    model = prophet_model.compiled()
+    fit = getattr(model, method)(prophet_model.DATA, seed=1, **options)
+    for read in (zv.read_stan, lambda fit: zv.from_stan(fit, model, prophet_model.DATA)):
+        with pytest.raises(zv.InputError, match=r"Stan's (Hamiltonian )?sampler"):
+            read(fit)

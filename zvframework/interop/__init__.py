@@ -6,7 +6,7 @@ from zvframework.interop.emcee import from_emcee
 from zvframework.interop.jax import JaxTarget
 from zvframework.interop.numpyro import from_numpyro
 from zvframework.interop.pymc import from_pymc
-from zvframework.interop.stan import read_stan
+from zvframework.interop.stan import from_stan, read_stan
 from zvframework.interop.table import read_csv
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "from_emcee",
     "from_numpyro",
     "from_pymc",
+    "from_stan",
     "read_csv",
     "read_stan",
 ]

@@ -16,6 +16,7 @@ from zvframework.interop.delimited import Table
 from zvframework.interop.files import FilePaths, read_lines
 
 _SETTING = re.compile(r"#\s*(\w+)\s*=\s*(\w+)")
+_DATA_FILE = re.compile(r"^#\s*data\s*\n#\s*file = (.*?)\s*(\(Default\))?$", re.MULTILINE)
 _INDEX = re.compile(r"\.(\d+)")
 _STATISTICS = ("accept_stat__", "n_leapfrog__", "divergent__")  # beside lp__ and stepsize__
 
@@ -75,6 +76,10 @@ class StanFile:
         The sampler's columns, which are the same in both files of a chain.
     warmup : int
         The rows of warm-up at the top.
+    seed : int
+        That of the run, or 0 if it is not recorded.
+    data_file : str
+        As it was given to CmdStan, or empty.
     """
 
     path: Path
@@ -83,6 +88,8 @@ class StanFile:
     values: Array
     statistics: dict[str, Array]
     warmup: int
+    seed: int
+    data_file: str
 
     @classmethod
     def read(cls, path: Path) -> StanFile:
@@ -92,7 +99,8 @@ class StanFile:
             problem = "has no header with the column lp__" if lines else "is empty"
             raise InputError(f"{path} {problem}. Pass the CSV files that Stan's sampler wrote.")
         own = {name.lower(): j for j, name in enumerate(table.names) if name.endswith("__")}
-        if "stepsize__" not in own or _settings(table).get("method", "sample") != "sample":
+        settings = _settings(table)
+        if "stepsize__" not in own or settings.get("method", "sample") != "sample":
             raise InputError(
                 f"{path} does not come from Stan's Hamiltonian sampler. Optimisation, "
                 "approximations and fixed_param give no posterior draws with gradients."
@@ -111,7 +119,10 @@ class StanFile:
         values = table.numbers([*(own[name] for name in kept), *model], finite=2)
         warmup = _warmup_rows(table, step_sizes=values[:, 1])
         statistics = dict(zip(kept, values.T, strict=False))
-        return cls(path, diagnostic, names, values[:, len(kept) :], statistics, warmup)
+        seed = settings.get("seed", "")
+        data = _DATA_FILE.search("".join(line for _, line in table.comments))
+        origin = int(seed) if seed.isdecimal() else 0, data[1] if data else ""
+        return cls(path, diagnostic, names, values[:, len(kept) :], statistics, warmup, *origin)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -197,11 +208,16 @@ def require_one_model(files: list[StanFile]) -> None:
             )
 
 
+def variable_of(column: str) -> str:
+    """Drop the indices. Each member of a tuple or a complex number is a variable."""
+    return _INDEX.sub("", column)
+
+
 def columns_of(names: list[str]) -> dict[str, list[int]]:
-    """Group the columns by variable. Each member of a tuple or a complex number is one."""
+    """Group the columns by variable."""
     columns = defaultdict(list)
     for j, name in enumerate(names):
-        columns[_INDEX.sub("", name)].append(j)
+        columns[variable_of(name)].append(j)
     return columns
 
 

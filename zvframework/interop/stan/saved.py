@@ -22,10 +22,10 @@ from zvframework.interop.stan.files import (
 )
 from zvframework.interop.variables import draws_from_variables, flatten, stack_chains
 
-_SAVE_GRADIENTS = (
-    "Stan writes gradients only to diagnostic files. Pass those too, or sample again with "
-    "diagnostic_file= (CmdStan, RStan), save_diagnostics=True (CmdStanPy 2) or "
-    "save_latent_dynamics (CmdStanPy 1, CmdStanR), and read them with zv.read_stan."
+_GET_GRADIENTS = (
+    "Compute them from the Stan program with zv.from_stan(fit, model, data). Or pass the run's "
+    "diagnostic files too, if it was sampled with diagnostic_file= (CmdStan, RStan), "
+    "save_diagnostics=True (CmdStanPy 2) or save_latent_dynamics (CmdStanPy 1, CmdStanR)."
 )
 
 
@@ -33,7 +33,7 @@ _SAVE_GRADIENTS = (
 def read_stan(
     sample_files: FilePaths | Any, diagnostic_files: FilePaths | None = None, *, bounds: Any = None
 ) -> Draws:
-    """Read a run of Stan's sampler, without its warm-up.
+    """Read a run of Stan's sampler that has diagnostic files, without its warm-up.
 
     The coordinates are the unconstrained parameters. The quantities are all variables of the
     sample files, in their shapes. Rows are labelled as the files' columns are, such as ``A.2.1``.
@@ -51,6 +51,10 @@ def read_stan(
     Returns
     -------
     Draws
+
+    See Also
+    --------
+    from_stan : For a run without diagnostic files.
     """
     sample_files, saved = files_of(sample_files)
     diagnostic_files = diagnostic_files or saved
@@ -65,7 +69,7 @@ def read_stan(
                 f"{edited.path} looks like a diagnostic file in which columns were moved or "
                 "emptied. Pass it as Stan wrote it."
             )
-        raise InputError(f"{samples[0].path} has no gradients. {_SAVE_GRADIENTS}")
+        raise InputError(f"{samples[0].path} has no gradients. {_GET_GRADIENTS}")
     if not samples:
         raise InputError(
             f"{diagnostics[0].path} is a diagnostic file, which holds only unconstrained values. "
