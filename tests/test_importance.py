@@ -65,6 +65,7 @@ def test_a_defensive_mixture_reaches_a_rare_event():
     assert result.se < 0.1 * result.mean
 
 
+@pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="needs SciPy 1.16")
 def test_discrete_targets_take_a_discrete_proposal():
     for counts in (stats.poisson(4), stats.Binomial(n=20, p=0.2)):
         draws = zv.Importance(stats.nbinom(4, 0.5)).sample(zv.models.Distribution(counts), rng=0)

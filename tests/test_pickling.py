@@ -107,3 +107,12 @@ def test_series_that_cannot_be_stored_say_so(tmp_path):
         np.testing.assert_array_equal(twin.coefficients, result.coefficients)
         with pytest.raises(zv.InputError, match=f"has no series.*{cause}.*Ask the original"):
             _ = twin["f[0]"].rhat
+
+
+def test_coefficients_that_cannot_be_computed_say_so(monkeypatch):
+    result = polynomial(1).estimate(draws(), lambda x: x)
+    monkeypatch.setattr("zvframework.estimators.renormalized.np.vstack", None)
+    twin = through_pickle(result)["f[1]"]
+    np.testing.assert_array_equal(twin.series, result.series[..., 1:])
+    with pytest.raises(zv.InputError, match=r"no coefficients.*Ask the original"):
+        _ = twin.coefficients

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from zvframework._utils.names import Catalogue
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
 from zvframework.draws.quantities import Derived, Quantities
+from zvframework.errors import InputError
 from zvframework.fitting.fits import AppliedFit
 from zvframework.operators.base import Controls
 
@@ -98,7 +100,7 @@ class Recorded(Renormalized):
     """
 
     values: Quantities
-    theta: Array
+    theta: Array | None
     theta_names: tuple[str, ...]
     loss: str
 
@@ -110,7 +112,10 @@ class Recorded(Renormalized):
             Quantities(sources, own.shapes, axes=own.axes, labels=own.labels)
             for sources in (series[:1], series[1:])
         )
-        return cls(plain, (), values, function.coefficients, function.control_names, loss)
+        theta = None
+        with suppress(Exception):  # they may need the user's code, or much memory
+            theta = function.coefficients
+        return cls(plain, (), values, theta, function.control_names, loss)
 
     @property
     def control_names(self) -> tuple[str, ...]:
@@ -118,11 +123,17 @@ class Recorded(Renormalized):
 
     @property
     def coefficients(self) -> Array:
+        if self.theta is None:
+            raise InputError(
+                "This copy of a result has no coefficients, since they could not be computed when "
+                "it was made. Ask the original result."
+            )
         return self.theta
 
     def take(self, rows: list[int], kept: Catalogue) -> Recorded:
         plain, values = (_some(each, rows, kept) for each in (self.quantities, self.values))
-        return evolve(self, quantities=plain, values=values, theta=self.theta[rows])
+        theta = None if self.theta is None else self.theta[rows]
+        return evolve(self, quantities=plain, values=values, theta=theta)
 
     def evaluate(self, block: Block) -> Array:
         return self.values.evaluate(block)

@@ -36,6 +36,7 @@ class Series:
         raise NotImplementedError
 
     @property
+    @explained_shortage(FEWER_ROWS)
     def coefficients(self) -> Array:
         """θ of f + uᵀθ, shape (m, k), for the trial functions as written."""
         return frozen_view(required(self._function).coefficients)

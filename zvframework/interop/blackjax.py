@@ -7,6 +7,7 @@ import numpy as np
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.extras import require
+from zvframework._utils.memory import explained_shortage
 from zvframework.draws.draws import Draws
 from zvframework.errors import InputError, warn
 from zvframework.interop.density import identical_density, rounding, same_density
@@ -20,6 +21,7 @@ _UNADJUSTED = {"IntegratorState": "mclmc", "DiffusionState": "overdamped_langevi
 _MOST_TERMS = 500  # of a quadratic that is fitted to check a prior
 
 
+@explained_shortage(blas=False)
 def from_blackjax(
     states: Any,
     log_density: Callable[[Any], Any] | None = None,

@@ -7,6 +7,7 @@ import numpy as np
 from attrs import evolve
 
 from zvframework._utils.arrays import Array, as_count, as_float
+from zvframework._utils.memory import explained_shortage
 from zvframework.draws.design import Design
 from zvframework.draws.draws import Draws
 from zvframework.errors import InputError, listed, warn
@@ -19,6 +20,7 @@ _COMPARED = 32  # the walkers, or the moves, on which a function is compared wit
 _STEPS_TO_MOVE = 100
 
 
+@explained_shortage(blas=False)
 def from_emcee(
     sampler: Any,
     gradient: Callable[..., Any] | Array | None = None,

@@ -8,6 +8,7 @@ from attrs import field, frozen
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.extras import require
+from zvframework._utils.memory import explained_shortage
 from zvframework.draws.draws import Draws
 from zvframework.errors import InputError, listed
 from zvframework.interop.angles import wrapped
@@ -28,6 +29,7 @@ _CHANGED = (
 )
 
 
+@explained_shortage(blas=False)
 def from_numpyro(
     mcmc: Any,
     *,

@@ -12,6 +12,7 @@ import numpy as np
 from zvframework._utils.arrays import Array, indexed_names
 from zvframework._utils.extras import require
 from zvframework._utils.labelled import DRAW_DIMS, axes_of, in_order
+from zvframework._utils.memory import explained_shortage
 from zvframework.draws.draws import Draws
 from zvframework.errors import InputError, listed
 from zvframework.interop import bambi
@@ -32,6 +33,7 @@ _BIJECTIONS = {
 _Read: TypeAlias = tuple[dict[str, Array], Array | None, RunTarget | None]
 
 
+@explained_shortage(blas=False)
 def from_pymc(trace: Any, model: Any = None, *, bounds: Any = None) -> Draws:
     """Return the draws of a PyMC or Bambi model, whichever sampler made them.
 

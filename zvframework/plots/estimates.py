@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from zvframework._utils.arrays import Array, even_slices
+from zvframework._utils.memory import explained_shortage
 from zvframework._utils.names import positions
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
@@ -25,6 +26,7 @@ from zvframework.plots.style import (
 _MOST_POINTS = 10_000
 
 
+@explained_shortage()
 def traces(result: Result, names: str | Iterable[str] | None = None) -> Any:
     """Plot f and the renormalised f + uᵀθ at each draw, with the chains end to end.
 
@@ -55,6 +57,7 @@ def traces(result: Result, names: str | Iterable[str] | None = None) -> Any:
     return _finished(figure, result, names, chosen)
 
 
+@explained_shortage()
 def running_means(
     result: Result, names: str | Iterable[str] | None = None, *, level: float = 0.95
 ) -> Any:
@@ -98,6 +101,7 @@ def running_means(
     return _finished(figure, result, names, chosen)
 
 
+@explained_shortage()
 def intervals(
     result: Result, names: str | Iterable[str] | None = None, *, level: float = 0.95
 ) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 from zvframework._utils.arrays import Array
 from zvframework._utils.cores import blas_threads
 from zvframework._utils.extras import require
+from zvframework._utils.memory import explained_shortage
 from zvframework._utils.names import Names
 from zvframework.draws.draws import Draws
 from zvframework.draws.quantities import Quantities
@@ -21,6 +22,7 @@ _MOST_BARS = 60
 
 
 @blas_threads(many=False)
+@explained_shortage()
 def densities(draws: Draws, f: Any = None, *, level: float = 0.95, check: bool = True) -> Any:
     """Plot each quantity's marginal density by `zv.density`, over the histogram of its draws.
 
@@ -81,6 +83,7 @@ def densities(draws: Draws, f: Any = None, *, level: float = 0.95, check: bool =
     return with_legend(figure)
 
 
+@explained_shortage()
 def forest(table: Any, names: Names | None = None) -> Any:
     """Plot the credible intervals of one model or of several, with a row for each quantity.
 

@@ -7,6 +7,7 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array, even_slices
+from zvframework._utils.memory import explained_shortage
 from zvframework._utils.names import element_names, stan_axes
 from zvframework.draws.draws import Draws
 from zvframework.errors import InputError, listed, warn
@@ -35,6 +36,7 @@ _MORE_DIGITS = (
 )
 
 
+@explained_shortage(blas=False)
 def from_stan(fit: FilePaths | Any, model: Any, data: Any = None, *, bounds: Any = None) -> Draws:
     """Read an ordinary run of Stan's sampler, without its warm-up, and compute its gradients.
 
