@@ -24,6 +24,8 @@ DATA = {"y": [1.2, 0.4, 2.1, 1.7, -0.3, 0.9, 2.0], "counts": [3, 5, 6]}
 class StanModel:
     """The program of the conjugate files, with the stick-breaking simplex of their Stan."""
 
+    limit = 50
+
     def __init__(self, lib_path="conjugate_model.so", data=None, *, seed=0, warn=True):
         data = DATA if data is None else json.loads(data)
         if "y" not in data:
@@ -46,7 +48,7 @@ class StanModel:
             return np.array([mu, *np.log([tau, 2 * w[0] / (w[1] + w[2]), w[1] / w[2]])])
 
     def log_density_gradient(self, u):
-        if u[0] > 50:
+        if u[0] > self.limit:
             raise RuntimeError("mu is rejected")
         mu, tau, z = u[0], np.exp(u[1]), special.expit(u[2:] - [np.log(2), 0])
         rate, shape = 2 + (mu**2 + np.sum((self.y - mu) ** 2)) / 2, 3.5 + len(self.y) / 2
@@ -158,6 +160,16 @@ def test_a_few_draws_may_be_rounded_onto_a_bound(tmp_path):
     np.testing.assert_allclose(x[:, 7:], read("conjugate").x[:, 7:], atol=2e-5)
     with pytest.raises(zv.InputError, match=r"on a bound.*sig_figs"):
         zv.from_stan(on_the_bound(5), StanModel())
+
+
+def test_a_draw_may_be_rounded_past_a_limit():
+    mu = read("conjugate")["mu"]
+    model = StanModel()
+    model.limit = mu.max() - 1e-4
+    assert zv.from_stan(FIT, model).x[..., 0].max() == pytest.approx(mu.max(), abs=2e-3)
+    model.limit = mu.max() - 0.05
+    with pytest.raises(zv.InputError, match="refuses a draw"):
+        zv.from_stan(FIT, model)
 
 
 @pytest.mark.parametrize("value", [60, np.nan])

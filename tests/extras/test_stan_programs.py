@@ -139,6 +139,24 @@ def test_other_data_are_refused(model, fit, other, message):
         zv.from_stan(fit, model, DATA | other)
 
 
+def test_edited_and_infinite_generated_quantities_do_not_matter(model, fit, tmp_path):
+    lines = Path(fit.csv_files[0]).read_text().splitlines()
+    extra = {"#": "", "l": ",top,none,B.1.1,B.2.1,B.2.2,my {own}"}
+    text = "".join(line + extra.get(line[0], ",inf,nan,1,2,3,4") + "\n" for line in lines)
+    (tmp_path / "fit.csv").write_text(text)
+    assert_as_saved(zv.from_stan(tmp_path / "fit.csv", model, DATA), fit, 3e-5)
+
+
+def test_the_open_files_of_macos_suffice(model):
+    resource, fit = pytest.importorskip("resource"), sample(model, iter_sampling=240)
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (256, limits[1]))
+    try:
+        assert_as_saved(zv.from_stan(fit, model, DATA), fit, 1e-4)
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+
+
 def test_another_program_is_refused(model):
     with pytest.raises(zv.InputError, match="lacks the parameters mu, tau"):
         zv.from_stan(FOLDER / "stan/cmdstan_sample_*", model, DATA)

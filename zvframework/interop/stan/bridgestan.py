@@ -25,7 +25,7 @@ class BridgeStan:
             values, gradients = zip(*map(self.model.log_density_gradient, points), strict=True)
         except RuntimeError as error:
             raise StanError(" ".join(str(error).split())) from None
-        return points, np.array(values), np.array(gradients)
+        return np.array(values), points, np.array(gradients)
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         values, gradients = np.full(len(points), -np.inf), np.full(points.shape, np.nan)

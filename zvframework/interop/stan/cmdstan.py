@@ -23,12 +23,13 @@ from attrs import frozen
 
 from zvframework._utils.arrays import Array
 from zvframework.errors import InputError
-from zvframework.interop.stan.files import variable_of
+from zvframework.interop.stan.files import variable_of, variables
 from zvframework.interop.stan.program import StanError
 
 # Earlier releases mix up the files of several chains, or lose the output of log_prob on an error.
 _OLDEST = (2, 35)
 _READS_ROWS = (2, 39)  # earlier releases fill the rows of log_prob's matrix from its columns
+_COLUMN = re.compile(r"[a-z]\w*([.:]\d+)*(\.real|\.imag)?", re.IGNORECASE)
 _STAND_STILL = (
     "sample num_warmup=0 num_samples=1 adapt engaged=0 "
     "algorithm=hmc metric=unit_e stepsize=1e-300 engine=nuts max_depth=1"
@@ -68,8 +69,13 @@ class CmdStan:
         return program
 
     def names(self, columns: list[str], draw: Array) -> tuple[list[str], list[str]]:
+        # Stan passes over what is no parameter, but could not parse what a user added or cut up.
+        whole = variables(columns, draw[None, None])
+        usable = [
+            j for j, n in enumerate(columns) if _COLUMN.fullmatch(n) and variable_of(n) in whole
+        ]
         with tempfile.TemporaryDirectory() as folder:
-            self._stand_still(Path(folder), columns, draw[None])
+            self._stand_still(Path(folder), [columns[j] for j in usable], draw[None, usable])
             written, free = (
                 [name for name in _lines(Path(folder, file))[0].split(",") if name[-2:] != "__"]
                 for file in ("output.csv", "diagnostic.csv")
@@ -86,7 +92,7 @@ class CmdStan:
         table = np.loadtxt([lines[1] for lines in files], delimiter=",", ndmin=2)
         own = sum(name.endswith("__") for name in files[0][0].split(","))
         position, _, of_potential = np.split(table[:, own:], 3, axis=1)
-        return position, table[:, 0], -of_potential
+        return table[:, 0], position, -of_potential
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         table = np.full((len(points), 1 + points.shape[1]), np.nan)
@@ -171,7 +177,7 @@ def _template(columns: list[str]) -> str:
     for j, column in enumerate(columns):
         name, *steps = re.split(r"(?=[.:])", column.replace(".real", ".1").replace(".imag", ".2"))
         # A step ".2" is a position in a list, and ":2" the member "2" of a tuple.
-        keys = [name, *(int(s[1:]) if s[0] == "." and s[1:].isdigit() else s[1:] for s in steps)]
+        keys = [name, *(int(step[1:]) if step[0] == "." else step[1:] for step in steps)]
         node = tree
         for key in keys[:-1]:
             node = node.setdefault(key, {})
@@ -180,7 +186,7 @@ def _template(columns: list[str]) -> str:
     def written(node: Any) -> str:
         if isinstance(node, int):
             return f"{{{node}}}"
-        if all(isinstance(key, int) for key in node):
+        if node and all(isinstance(key, int) for key in node):
             return f"[{','.join(written(node[key]) for key in sorted(node))}]"
         return "{{" + ",".join(f'"{key}":{written(value)}' for key, value in node.items()) + "}}"
 

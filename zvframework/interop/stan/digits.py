@@ -15,9 +15,9 @@ def rounded(values: Array, digits: int) -> Array:
 
 
 def digits_of(values: Array) -> int:
-    """Return the significant digits with which some numbers were written."""
-    exact = (np.array_equal(rounded(values, d), values, True) for d in range(2, _MOST_DIGITS))
-    return next((digits for digits, fits in enumerate(exact, 2) if fits), _MOST_DIGITS)
+    """Return the significant digits with which some numbers were written, counting 3 at least."""
+    exact = (np.array_equal(rounded(values, d), values, True) for d in range(3, _MOST_DIGITS))
+    return next((digits for digits, fits in enumerate(exact, 3) if fits), _MOST_DIGITS)
 
 
 def mended(columns: list[str], draws: Array, digits: int) -> Array:

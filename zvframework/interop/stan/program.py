@@ -20,7 +20,7 @@ class Program(Protocol):
         """
 
     def unconstrain(self, columns: list[str], draws: Array) -> tuple[Array, Array, Array]:
-        """Return the coordinates, log density and gradient of each row of parameters."""
+        """Return the log density, coordinates and gradient of each row of parameters."""
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         """Return the log density and gradient at unconstrained points: −∞ and NaN if rejected."""

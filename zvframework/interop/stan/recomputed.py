@@ -86,10 +86,11 @@ def from_stan(fit: FilePaths | Any, model: Any, data: Any = None, *, bounds: Any
         raise InputError(f"{paths[0]} lacks the parameters {listed(missing)}. {_SAME_RUN}")
 
     given = mended(parameters, flat[:, [column[name] for name in parameters]], digits)
-    recovery = _Recovery(program, parameters, given.mean(axis=0), digits)
-    x, log_density, gradient = recovery.of(given, _MOST_ON_A_BOUND)
+    recovery = _Recovery(program, parameters, digits)
+    found = recovery.of(given)
+    log_density, (x, gradient) = found[:, 0], np.hsplit(found[:, 1:], 2)
     _refuse_unit_vectors(free, x)
-    _check_density(recovery, given, log_density, stored, paths)
+    _check_density(log_density, stored, recovery.blur(given, log_density), digits, paths)
 
     quantities = variables(columns, table)
     position = x.reshape(*stored.shape, -1).transpose(2, 0, 1)
@@ -115,50 +116,61 @@ def _sample_files(fit: Any) -> list[StanFile]:
 
 @frozen(eq=False)
 class _Recovery:
-    """The way from rounded parameters to their coordinates, log density and gradient."""
+    """The way from rounded parameters to rows of log density, coordinates and gradient."""
 
     program: Program
     parameters: list[str]
-    centre: Array
     digits: int
 
-    def of(self, draws: Array, most_on_a_bound: int) -> tuple[Array, ...]:
-        """Return the three for each draw."""
-        parts, moved = [], 0
-        for rows in even_slices(0, len(draws), _BATCH):
-            for part, on_a_bound in self._parts(draws[rows]):
-                parts.append(part)
-                moved += on_a_bound
-                if moved > most_on_a_bound:
-                    raise InputError(
-                        f"Rounding to {self.digits} digits has put more than {most_on_a_bound} "
-                        f"draws on a bound, where they cannot be unconstrained. {_MORE_DIGITS}"
-                    )
-        return tuple(map(np.concatenate, zip(*parts, strict=True)))
-
-    def _parts(self, draws: Array) -> Iterator[tuple[tuple[Array, ...], bool]]:
-        """Halve a batch that Stan refuses, and move a single draw just inside its bounds."""
-        try:
-            yield self._finite(draws), False
-        except StanError as error:
-            if len(draws) > 1:
-                for half in np.array_split(draws, 2):
-                    yield from self._parts(half)
-                return
-            inside = draws + 10.0 ** (1 - self.digits) * (self.centre - draws)
-            try:
-                yield self._finite(mended(self.parameters, inside, self.digits)), True
-            except StanError:
+    def of(self, draws: Array) -> Array:
+        """Return a row for each draw, moving a few that lie on a bound just inside it."""
+        rows, moved = [], 0
+        for draw, row in zip(draws, self._attempts(draws), strict=True):
+            if isinstance(row, StanError):
+                row, moved = self._inside(draw, draws.mean(axis=0), row), moved + 1
+            if moved > _MOST_ON_A_BOUND:
                 raise InputError(
-                    f"The model refuses a draw of this fit. {_SAME_RUN} If these are they, "
-                    f"{self.digits} digits are too few. {_MORE_DIGITS} Stan: {error}"
-                ) from None
+                    f"Rounding to {self.digits} digits has put more than {_MOST_ON_A_BOUND} draws "
+                    f"on a bound, where they cannot be unconstrained. {_MORE_DIGITS}"
+                )
+            rows.append(row)
+        return np.array(rows)
 
-    def _finite(self, draws: Array) -> tuple[Array, ...]:
-        found = self.program.unconstrain(self.parameters, draws)
-        if not all(np.isfinite(part).all() for part in found):
-            raise StanError("The log density or its gradient is not finite.")
-        return found
+    def blur(self, draws: Array, log_density: Array) -> float:
+        """Return how far the log density moves if some draws lose one more digit.
+
+        That is about ten times as far as the file's own rounding has moved it.
+        """
+        rows, fewer = np.arange(0, len(draws), -(-len(draws) // _BATCH)), self.digits - 1
+        coarse = self._attempts(mended(self.parameters, rounded(draws[rows], fewer), fewer))
+        values = np.array([np.nan if isinstance(row, StanError) else row[0] for row in coarse])
+        valid = np.isfinite(values)
+        return _mismatch(values[valid], log_density[rows[valid]]) if valid.any() else np.inf
+
+    def _attempts(self, draws: Array, size: int = _BATCH) -> Iterator[Array | StanError]:
+        """Yield each draw's row or error. Stan refuses a whole batch, which is then halved."""
+        for rows in even_slices(0, len(draws), size):
+            batch = draws[rows]
+            try:
+                table = np.column_stack(self.program.unconstrain(self.parameters, batch))
+                if not np.isfinite(table).all():
+                    raise StanError("The log density or its gradient is not finite.")
+            except StanError as error:
+                yield from self._attempts(batch, -(-len(batch) // 2)) if len(batch) > 1 else [error]
+            else:
+                yield from table
+
+    def _inside(self, draw: Array, centre: Array, error: StanError) -> Array:
+        """Move towards the centre as little as will do, and by a hundredth of the way at most."""
+        shares = 10.0 ** np.arange(1 - self.digits, -1)[:, None]
+        moved = mended(self.parameters, draw + shares * (centre - draw), self.digits)
+        row = next((r for r in self._attempts(moved, 1) if not isinstance(r, StanError)), None)
+        if row is None:
+            raise InputError(
+                f"The model refuses a draw of this fit. {_SAME_RUN} If you did, {self.digits} "
+                f"digits are too few. {_MORE_DIGITS} Stan: {error}"
+            )
+        return row
 
 
 def _refuse_unit_vectors(free: list[str], x: Array) -> None:
@@ -172,18 +184,10 @@ def _refuse_unit_vectors(free: list[str], x: Array) -> None:
 
 
 def _check_density(
-    recovery: _Recovery, given: Array, recomputed: Array, stored: Array, paths: list[str]
+    recomputed: Array, stored: Array, blur: float, digits: int, paths: list[str]
 ) -> None:
-    """Compare each chain with its lp__, up to a constant and to what rounding explains.
-
-    How much that is depends on the model, so it is measured: dropping one more digit of some
-    draws moves their log density ten times as far as the file's own rounding did.
-    """
-    rows, fewer = np.arange(0, len(given), -(-len(given) // _BATCH)), recovery.digits - 1
-    coarse = mended(recovery.parameters, rounded(given[rows], fewer), fewer)
-    blurred = _Recovery(recovery.program, recovery.parameters, recovery.centre, fewer)
-    allowed = _mismatch(blurred.of(coarse, len(rows))[1], recomputed[rows])
-    allowed += 10.0 ** (np.floor(np.log10(np.abs(stored).max() + 1)) - fewer)  # lp__'s last digit
+    """Compare each chain with its lp__, up to a constant and the rounding of both sides."""
+    allowed = blur + 10.0 ** (np.floor(np.log10(np.abs(stored).max() + 1)) + 1 - digits)
     for path, ours, theirs in zip(paths, recomputed.reshape(stored.shape), stored, strict=True):
         if (gap := _mismatch(ours, theirs)) > allowed:
             raise InputError(
@@ -192,7 +196,7 @@ def _check_density(
             )
     if allowed > recomputed.std():
         warn(
-            f"The fit's {recovery.digits} digits are too few to tell whether this is the program "
+            f"The fit's {digits} digits are too few to tell whether this is the program "
             "and the data that were sampled. Make sure of it, or sample again with sig_figs=12."
         )
 
