@@ -38,7 +38,8 @@ def summaries_of(given: Any, names: Names | None) -> dict[str, Summary]:
             "A result holds no credible intervals. Pass zv.summary(draws), or the draws."
         )
     models = {str(k): m if isinstance(m, Summary) else as_draws(m) for k, m in named.items()}
-    levels = next((m.levels for m in models.values() if isinstance(m, Summary)), _LEVELS)
+    alike = next((_options(m) for m in models.values() if isinstance(m, Summary)), None)
+    options = alike or {"quantiles": _LEVELS}
     wanted = None if names is None else [names] if isinstance(names, str) else list(names)
     own = {key: _among(model, wanted or ()) for key, model in models.items()}
     lost = [name for name in wanted or () if not any(name in found for found in own.values())]
@@ -49,7 +50,7 @@ def summaries_of(given: Any, names: Names | None) -> dict[str, Summary]:
         if wanted is None or own[key]:
             rows = _rows(model, own[key] if wanted else None)
             is_table = isinstance(rows, Summary)
-            tables[key] = rows if is_table else summary(as_draws(model), rows, quantiles=levels)
+            tables[key] = rows if is_table else summary(as_draws(model), rows, **options)
     return tables
 
 
@@ -112,14 +113,26 @@ def _among(model: Summary | Draws, names: Iterable[str]) -> list[str]:
     return found
 
 
+def _options(table: Summary) -> dict[str, Any]:
+    """Return the arguments of `summary` that give the intervals of a `table`."""
+    hdi = {"ci_kind": "hdi", "ci_prob": getattr(table, "ci_prob", None)}
+    return {"quantiles": table.levels} | (hdi if "hdi_lower" in table.columns else {})
+
+
 def _intervals(table: Summary) -> dict[str, tuple[Array, Array]]:
     """Return the ends of each interval under its description, from the widest to the narrowest."""
-    levels, found = table.levels, {}
+    levels, found = table.levels, []
     for low, high in zip(levels[: len(levels) // 2], levels[::-1], strict=False):
-        ends = "" if np.isclose(low + high, 1) else f" from {100 * low:.4g}%"
-        lower, upper = (table.columns[quantile_column(level)] for level in (low, high))
-        found[f"{100 * (high - low):.4g}% credible interval{ends}"] = lower, upper
-    return found
+        kind = "credible interval" + (
+            "" if np.isclose(low + high, 1) else f" from {100 * low:.4g}%"
+        )
+        found.append((high - low, kind, quantile_column(low), quantile_column(high)))
+    if mass := _options(table).get("ci_prob"):
+        found.append((mass, "highest-density interval", "hdi_lower", "hdi_upper"))
+    return {
+        f"{100 * mass:.4g}% {kind}": (table.columns[lower], table.columns[upper])
+        for mass, kind, lower, upper in sorted(found, reverse=True)
+    }
 
 
 def _matched(tables: Iterable[Summary]) -> tuple[list[str], list[Array]]:
