@@ -8,10 +8,11 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 
-from zvframework._utils.arrays import Array, probe_size
+from zvframework._utils.arrays import Array
 from zvframework._utils.rounding import rounding_error
+from zvframework.diagnostics.records import is_single
 from zvframework.draws.block import Block
 from zvframework.targets.base import Target, probe_log_density
 from zvframework.targets.bounds import Box, box_of
@@ -51,15 +52,18 @@ class Density:
     box : Box or None
     sample : Block
         Draws that lie strictly inside the bounds and have a weight that counts.
+    raised : list of str
+        The first exception, if any, that the log density has raised away from the draws.
     """
 
     target: Target
     box: Box | None
     sample: Block
+    raised: list[str] = field(factory=list, init=False)
 
     @classmethod
     def of(cls, sample: Block) -> Density | None:
-        """Return the density of the draws, or None if there is none that can be evaluated."""
+        """Return the density of the draws, or None if they carry none."""
         draws = sample.draws
         if draws.target is None or draws.target.discrete:
             return None
@@ -68,14 +72,28 @@ class Density:
         if sample.weights is not None:
             usable &= sample.weights > _SINGLE
         sample = sample.at(sample.index[usable])
-        if len(sample) < _LINES:
-            return None
+        return None if len(sample) < _LINES else cls(draws.target, box, sample)
+
+    def failure(self) -> str | None:
+        """Say what the log density does at the draws, if it does not give a number at each."""
         try:
-            few = sample.x[: probe_size(draws.dim)]
-            values = require_batched(draws.target.log_density, few, (), "log_density")
-        except Exception:  # with stored gradients, an estimate does not depend on the density
-            return None
-        return cls(draws.target, box, sample) if np.isfinite(values).all() else None
+            values = self._at_draws
+        except Exception as error:  # with stored gradients, an estimate can do without it
+            return f"fails at the draws with {_quoted(error)}"
+        wrong = values[~np.isfinite(values)]
+        return f"is {wrong[0]} at some of the draws" if len(wrong) else None
+
+    @cached_property
+    def _at_draws(self) -> Array:
+        """Log π at a few draws, among them extreme ones."""
+        x = self.sample.x
+        rows = np.append(np.arange(0, len(x), len(x) // _LINES), self.extremes(_LINES // 2))
+        return require_batched(self.target.log_density, x[rows], (), "log_density")
+
+    @property
+    def single(self) -> bool:
+        """Whether the draws or their log densities were computed in single precision."""
+        return is_single(self.sample.x) or is_single(self._at_draws)
 
     @cached_property
     def y(self) -> Array:
@@ -89,6 +107,11 @@ class Density:
     def at(self, x: Array) -> Array:
         """Return log π at points (..., dim) in the coordinates of the draws; −inf if undefined."""
         flat = x.reshape(-1, x.shape[-1])
+        if not self.raised:
+            try:
+                return probe_log_density(self.target, flat, ()).reshape(x.shape[:-1])
+            except Exception as error:  # which is one way to mark the end of the support
+                self.raised.append(_quoted(error))
         return probe_log_density(self.target, flat, (Exception,)).reshape(x.shape[:-1])
 
     def extremes(self, count: int) -> Array:
@@ -163,11 +186,9 @@ class Density:
     def _resolution(self, values: Array) -> float:
         """Return the steps that rounding, of the result and of the point, leaves in log π."""
         values, x = values[np.isfinite(values)], self.sample.x
-        with np.errstate(all="ignore"):
-            single = (values.astype(np.float32) == values).all()
         offsets = np.abs(x).max(axis=0) / np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
         size = np.abs(values).max(initial=0.0) + 4 * offsets.max()
-        return float(8 * size * (_SINGLE if single else np.finfo(float).eps))
+        return float(8 * size * (_SINGLE if self.single else np.finfo(float).eps))
 
     def find_slip(self) -> tuple[float, float] | None:
         """Compare the draws' gradients with finite differences along lines towards other draws.
@@ -201,3 +222,7 @@ class Density:
         excess = np.abs(given - expected) / tolerance
         worst = excess.argmax()
         return (float(given[worst]), float(expected[worst])) if (excess > 1).sum() > 1 else None
+
+
+def _quoted(error: Exception) -> str:
+    return f'{type(error).__name__} ("{str(error).strip().partition(chr(10))[0]}")'

@@ -10,7 +10,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from zvframework._utils.arrays import Array, effective_count
 from zvframework.diagnostics.convergence import too_slow_to_tell
@@ -23,6 +23,8 @@ from zvframework.diagnostics.records import (
     divergent_end,
     diverging_rows,
     gradient_lag,
+    is_saturated,
+    is_single,
     takes_single_steps,
 )
 from zvframework.diagnostics.tails import thinned
@@ -31,6 +33,7 @@ from zvframework.diagnostics.zero_mean import Verdict
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
 from zvframework.errors import listed
+from zvframework.interop.density import USE_DOUBLE
 
 # Each pair holds the levels from which a finding is doubtful, and decisive.
 _SPACING = (0.05, 0.3)  # of rounding, in standard deviations; it adds spacing²/12 to a variance
@@ -66,6 +69,11 @@ _NON_CENTRED = (
     "non-centred parameterisation, or smaller steps."
 )
 _REPARAMETERISE = "Change to coordinates in which it is a bound, as zv.Unconstrained does."
+_SMOOTH = (
+    "Smooth the step, sum over a change point, or tighten the tolerance of any solver in the "
+    "density, and compute all of it in double precision."
+)
+_SINGLE = f"The run is in single precision, whose rounding can cause this. {USE_DOUBLE}"
 
 _KNOWN: WeakKeyDictionary[Draws, dict[str, Any]] = WeakKeyDictionary()
 
@@ -98,6 +106,7 @@ class _DirectEvidence:
     fault: Fault | None = None
     gradient_is_right: bool = False
     support_ends: bool = False  # which explains divergences, although the density fades there
+    skipped: Fault | None = None  # why the density could not be tested
 
 
 def find_fault(view: Block) -> Fault | None:
@@ -109,13 +118,18 @@ def find_fault(view: Block) -> Fault | None:
     key = "original" if view.chart.box is None else "unconstrained"
     if key not in known:
         direct = _direct_evidence(view.draws)
-        known[key] = direct.fault or _statistical_fault(view, direct)
+        fault = direct.fault or _statistical_fault(view, direct)
+        if fault and not direct.fault and (direct.skipped or is_saturated(view)):
+            note = direct.skipped.message if direct.skipped else _SINGLE
+            fault = evolve(fault, message=f"{fault.message} {note}")
+        known[key] = fault or direct.skipped
     return known[key]
 
 
 def find_direct_fault(draws: Draws) -> Fault | None:
     """Examine only what does not depend on the coordinates or on the behaviour at a bound."""
-    return _direct_evidence(draws).fault
+    direct = _direct_evidence(draws)
+    return direct.fault or direct.skipped
 
 
 def gradient_is_right(draws: Draws) -> bool:
@@ -142,10 +156,12 @@ def _storage_fault(sample: Block) -> Fault | None:
         return None
     name, spacing, sd = coarsest_rounding(sample)
     if sd > 0 and (verdict := _graded(spacing / sd, _SPACING)):
+        single = is_single(sample.x[:, sample.names.index(name)])
+        remedy = USE_DOUBLE if single else "Save more digits (in Stan, sig_figs=12)."
         message = (
             f"{name} is rounded to steps of {spacing:.2g}, which is coarse beside its standard "
             f"deviation of {sd:.2g}, so its draws no longer match their gradients and even their "
-            "plain mean may be biased. Save more digits (in Stan, sig_figs=12), or centre it."
+            f"plain mean may be biased. {remedy} Or centre it."
         )
         return Fault(Cause.ROUNDING, verdict, message)
     if lag := gradient_lag(sample.draws):
@@ -160,12 +176,19 @@ def _storage_fault(sample: Block) -> Fault | None:
 
 def _of_density(density: Density) -> _DirectEvidence:
     sample, names = density.sample, density.sample.names
+    if failure := density.failure():
+        message = (
+            f"The target's log density {failure}, so the checks of the gradient and for walls and "
+            "jumps did not run. Mend the log density, or leave out the target."
+        )
+        return _DirectEvidence(skipped=Fault(Cause.UNKNOWN, Verdict.DOUBTFUL, message))
+    rounding = f" {_SINGLE}" if density.single else ""
     supplied = sample.draws.stored_gradient is not None or density.target.has_gradient
     if supplied and (slip := density.find_slip()):
         edges = sample.draws.design.batches(sample.draws.chains, sample.draws.length)
         remedy = Identities.of(sample, edges).rearrangement() or (
             "Correct the gradient, and check that it has the coordinates, the Jacobian and the "
-            "row order of the draws."
+            f"row order of the draws.{rounding}"
         )
         message = (
             f"The gradient disagrees with finite differences of the log density: from one draw "
@@ -174,10 +197,10 @@ def _of_density(density: Density) -> _DirectEvidence:
         return _DirectEvidence(Fault(Cause.INPUT, Verdict.DECISIVE, message))
     jump, gaps = density.find_jump()
     if jump is not None:
+        remedy = f"{_SINGLE} If the step is the model's own, smooth it." if rounding else _SMOOTH
         message = (
             f"The log density has a jump of {jump.size:.2g} at {_place(jump.point, names)}, which "
-            "its gradient does not show, so controls that use the gradient are biased. Smooth the "
-            "step, sum over a change point, or tighten the tolerance of any solver in the density."
+            f"its gradient does not show, so controls that use the gradient are biased. {remedy}"
         )
         return _DirectEvidence(Fault(Cause.JUMP, Verdict.DECISIVE, message), True)
     wall, ends = find_wall(density, gaps)
@@ -188,9 +211,10 @@ def _of_density(density: Density) -> _DirectEvidence:
     else:
         where = f"where {_equation(wall.normal, wall.level, names, 6)}"
         remedy = _DECLARE if np.count_nonzero(wall.normal) == 1 else _REPARAMETERISE
+    raised = "".join(f" Away from the draws it raised {error}." for error in density.raised)
     message = (
         f"The density has a wall {where}: a boundary at which it drops to zero, so controls that "
-        f"use the gradient are biased. {remedy}"
+        f"use the gradient are biased.{raised} {remedy}{rounding}"
     )
     return _DirectEvidence(Fault(Cause.WALL, Verdict.DECISIVE, message, wall), True, True)
 

@@ -13,8 +13,12 @@ _GATHERED = 0.8  # standard deviations; in the centred eight schools divergences
 # 1.3% of them overshoot with as large an error in energy, and are simply rejected.
 _OVERSHOOTS = 0.025
 _MOST_READ = 1024  # diverging draws
-_STEPS = 256  # of a chain, whose increments are compared with those of its gradients
-_LAGS = (-2, -1, 1, 2)
+# The steps whose increments are compared with those of their gradients. Draws that change mode at
+# every other step need the most. In many dimensions each step tells more, and costs more.
+_STEPS = (256, 4096)
+_MOST_LAG = 2
+_LAG_EVIDENCE = 5.0  # standard errors, which valid draws pass once in millions of runs
+_SATURATION = -np.log([np.finfo(np.float32).eps, np.finfo(np.float32).tiny])  # 15.9 and 87.3
 _LARGEST_POWER = 1e280  # that can still be summed over the draws
 
 
@@ -69,29 +73,52 @@ def coarsest_rounding(sample: Block) -> tuple[str, float, float]:
     return sample.names[j], float(spacing[j]), float(sd[j])
 
 
+def is_single(values: Array) -> bool:
+    """Whether all values fit in single precision, and some need its last bit, unlike round ones."""
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    return bool((single == values).all() and (single.view(np.uint32) & 1).any())
+
+
+def is_saturated(sample: Block) -> bool:
+    """Whether single-precision draws end about where a logit rounds to 1 or a log underflows."""
+    reach = np.abs(sample.x).max(axis=0)[:, None]
+    return is_single(sample.x) and bool(np.isclose(reach, _SATURATION, rtol=0.2).any())
+
+
 def gradient_lag(draws: Draws) -> int:
     """Return by how many draws the stored gradients run behind their points; 0 if they do not.
 
     A step Δx changes the gradient by about −HΔx, so Δx·Δs is most negative at the true lag. That
     shows even in a chain so slow that the gradient of a neighbour passes every test of a mean.
+    Where the density is not log-concave, another lag may beat 0 on valid draws too. But then the
+    opposite lag does as well, since such draws look the same backwards in time.
     """
     unit = draws.design.unit
-    steps = min(draws.length // unit, _STEPS)
+    most = max(_STEPS[0], _STEPS[1] // int(np.sqrt(draws.dim)))
+    steps = min(draws.length // unit, most)
     if steps < 32 or draws.design.coupled:
         return 0
-    block = Block(draws, np.arange(steps) * unit)
-    moves, changes = np.diff(block.x, axis=0), np.diff(block.gradient, axis=0)
-    most = max(_LAGS)
-
-    def products(lag: int) -> Array:
-        return np.einsum(
-            "td,td->t", moves[most:-most], changes[most + lag : steps - 1 - most + lag]
-        )
-
-    means = np.array([products(lag).mean() for lag in _LAGS])
-    lag = _LAGS[means.argmin()]
-    chance = np.sqrt(np.mean(products(lag) ** 2) / steps)
-    return lag if -means.min() > max(4 * chance, 1.4 * abs(products(0).mean())) else 0
+    starts = draws.length * np.arange(min(draws.chains, most // steps))
+    block = Block(draws, np.ravel(starts[:, None] + unit * np.arange(steps)))
+    moves, changes = (
+        np.diff(a.reshape(len(starts), steps, -1), axis=1) for a in (block.x, block.gradient)
+    )
+    inner = slice(_MOST_LAG, -_MOST_LAG)
+    products = np.array(
+        [
+            np.vecdot(moves[:, inner], np.roll(changes, -lag, axis=1)[:, inner]).ravel()
+            for lag in range(-_MOST_LAG, _MOST_LAG + 1)
+        ]
+    )
+    if not products.any():
+        return 0
+    # Bounded, so that a few jumps between modes or into a tail do not outweigh all other steps.
+    products /= np.abs(products) + np.median(np.abs(products[products != 0]))
+    best = int(products.mean(axis=1).argmin())
+    leads = products[[_MOST_LAG, -1 - best]] - products[best]
+    clear = leads.sum(axis=1) > _LAG_EVIDENCE * np.linalg.norm(leads, axis=1)
+    return best - _MOST_LAG if clear.all() else 0
 
 
 def require_moderate_scale(sample: Block, power: int = 2) -> None:
