@@ -14,6 +14,7 @@ import shutil
 import subprocess
 import tempfile
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -21,11 +22,13 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 
-from zvframework._utils.arrays import Array
+from zvframework._utils.arrays import Array, even_slices
+from zvframework._utils.cores import cores
 from zvframework.errors import InputError
 from zvframework.interop.stan.files import variable_of, variables
 from zvframework.interop.stan.program import StanError
 
+BATCH = 80  # CmdStan opens three files for each draw, and macOS allows a process 256
 # Earlier releases mix up the files of several chains, or lose the output of log_prob on an error.
 _OLDEST = (2, 35)
 _READS_ROWS = (2, 39)  # earlier releases fill the rows of log_prob's matrix from its columns
@@ -87,8 +90,13 @@ class CmdStan:
         return written[: last + 1], free
 
     def unconstrain(self, columns: list[str], draws: Array) -> tuple[Array, Array, Array]:
-        with tempfile.TemporaryDirectory() as folder:
-            files = [_lines(file) for file in self._stand_still(Path(folder), columns, draws)]
+        def run(rows: slice) -> list[list[str]]:
+            with tempfile.TemporaryDirectory() as folder:
+                return list(map(_lines, self._stand_still(Path(folder), columns, draws[rows])))
+
+        with ThreadPoolExecutor(cores()) as pool:
+            parts = pool.map(run, even_slices(0, len(draws), BATCH))
+            files = [lines for part in parts for lines in part]
         table = np.loadtxt([lines[1] for lines in files], delimiter=",", ndmin=2)
         own = sum(name.endswith("__") for name in files[0][0].split(","))
         position, _, of_potential = np.split(table[:, own:], 3, axis=1)

@@ -8,11 +8,13 @@ from attrs import frozen
 
 from zvframework._utils.arrays import Array, even_slices
 from zvframework._utils.memory import explained_shortage
+from zvframework._utils.cores import cores
 from zvframework._utils.names import element_names, stan_axes
 from zvframework.draws.draws import Draws
 from zvframework.errors import InputError, listed, warn
 from zvframework.interop.density import RunTarget, _mismatch
 from zvframework.interop.files import FilePaths, find_files
+from zvframework.interop.stan.cmdstan import BATCH
 from zvframework.interop.stan.digits import digits_of, mended, rounded
 from zvframework.interop.stan.files import (
     StanFile,
@@ -26,7 +28,6 @@ from zvframework.interop.stan.models import open_program
 from zvframework.interop.stan.program import Program, StanError
 from zvframework.interop.variables import draws_from_variables, stack_chains
 
-_BATCH = 80  # CmdStan opens three files for each draw, and macOS allows a process 256
 # The true coordinates of a draw that was rounded onto a bound are lost. The errors grow with such
 # outliers, so that k of them bias a mean by at most √k standard errors.
 _MOST_ON_A_BOUND = 4
@@ -125,7 +126,7 @@ class _Recovery:
     def of(self, draws: Array) -> Array:
         """Return a row for each draw, moving a few that lie on a bound just inside it."""
         rows, moved = [], 0
-        for draw, row in zip(draws, self._attempts(draws), strict=True):
+        for draw, row in zip(draws, self._attempts(draws, BATCH * cores()), strict=True):
             if isinstance(row, StanError):
                 row, moved = self._inside(draw, draws.mean(axis=0), row), moved + 1
             if moved > _MOST_ON_A_BOUND:
@@ -141,13 +142,13 @@ class _Recovery:
 
         That is about ten times as far as the file's own rounding has moved it.
         """
-        rows, fewer = np.arange(0, len(draws), -(-len(draws) // _BATCH)), self.digits - 1
-        coarse = self._attempts(mended(self.parameters, rounded(draws[rows], fewer), fewer))
+        rows, fewer = np.arange(0, len(draws), -(-len(draws) // BATCH)), self.digits - 1
+        coarse = self._attempts(mended(self.parameters, rounded(draws[rows], fewer), fewer), BATCH)
         values = np.array([np.nan if isinstance(row, StanError) else row[0] for row in coarse])
         valid = np.isfinite(values)
         return _mismatch(values[valid], log_density[rows[valid]]) if valid.any() else np.inf
 
-    def _attempts(self, draws: Array, size: int = _BATCH) -> Iterator[Array | StanError]:
+    def _attempts(self, draws: Array, size: int) -> Iterator[Array | StanError]:
         """Yield each draw's row or error. Stan refuses a whole batch, which is then halved."""
         for rows in even_slices(0, len(draws), size):
             batch = draws[rows]
