@@ -61,12 +61,12 @@ class RunTarget(Target):
 def same_density(recomputed: Array, stored: Array) -> bool:
     """Whether two series of log densities agree up to a constant, even in single precision."""
     # 4e-6 is about 32 roundings in single precision; 1e-3 allows for the rounding of the draws.
-    return _mismatch(recomputed, stored) <= 1e-3 + 4e-6 * float(np.nanmedian(np.abs(stored)))
+    return mismatch(recomputed, stored) <= 1e-3 + 4e-6 * float(np.nanmedian(np.abs(stored)))
 
 
 def identical_density(recomputed: Array, stored: Array) -> bool:
     """Like `same_density`, but to a few roundings in the precision in which they were computed."""
-    return _mismatch(recomputed, stored) <= 32 * rounding(recomputed, stored) * (
+    return mismatch(recomputed, stored) <= 32 * rounding(recomputed, stored) * (
         1 + float(np.nanmedian(np.abs(stored)))
     )
 
@@ -76,7 +76,7 @@ def rounding(*arrays: Array) -> float:
     return max(float(np.finfo(np.result_type(array, np.float32)).eps) for array in arrays)
 
 
-def _mismatch(recomputed: Array, stored: Array) -> float:
+def mismatch(recomputed: Array, stored: Array) -> float:
     """Return the distance from a constant difference that nine in ten draws stay within.
 
     A NaN in `stored` stands for a draw of which there is no record.

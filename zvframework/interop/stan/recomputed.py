@@ -7,12 +7,12 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array, even_slices
-from zvframework._utils.memory import explained_shortage
 from zvframework._utils.cores import cores
+from zvframework._utils.memory import explained_shortage
 from zvframework._utils.names import element_names, stan_axes
 from zvframework.draws.draws import Draws
 from zvframework.errors import InputError, listed, warn
-from zvframework.interop.density import RunTarget, _mismatch
+from zvframework.interop.density import RunTarget, mismatch
 from zvframework.interop.files import FilePaths, find_files
 from zvframework.interop.stan.cmdstan import BATCH
 from zvframework.interop.stan.digits import digits_of, mended, rounded
@@ -146,7 +146,7 @@ class _Recovery:
         coarse = self._attempts(mended(self.parameters, rounded(draws[rows], fewer), fewer), BATCH)
         values = np.array([np.nan if isinstance(row, StanError) else row[0] for row in coarse])
         valid = np.isfinite(values)
-        return _mismatch(values[valid], log_density[rows[valid]]) if valid.any() else np.inf
+        return mismatch(values[valid], log_density[rows[valid]]) if valid.any() else np.inf
 
     def _attempts(self, draws: Array, size: int) -> Iterator[Array | StanError]:
         """Yield each draw's row or error. Stan refuses a whole batch, which is then halved."""
@@ -190,7 +190,7 @@ def _check_density(
     """Compare each chain with its lp__, up to a constant and the rounding of both sides."""
     allowed = blur + 10.0 ** (np.floor(np.log10(np.abs(stored).max() + 1)) + 1 - digits)
     for path, ours, theirs in zip(paths, recomputed.reshape(stored.shape), stored, strict=True):
-        if (gap := _mismatch(ours, theirs)) > allowed:
+        if (gap := mismatch(ours, theirs)) > allowed:
             raise InputError(
                 f"The model's log density differs from lp__ in {path} by {gap:.2g}, where rounding "
                 f"explains {allowed:.2g}. So this is another program, or other data. {_SAME_RUN}"
