@@ -80,14 +80,14 @@ def library(tmp_path, monkeypatch):
     return "conjugate_model.so"
 
 
-def edited(folder, change, only="sample"):
+def edited(folder, change, only="sample", digits=6):
     """Copy the conjugate files, passing the table of those named `only` through `change`."""
 
     def rewrite(lines):
         header, *rows = (line for line in lines if line[0] != "#")
         table = np.loadtxt(rows, delimiter=",")
         change(table)
-        return [header, *(",".join(f"{value:.6g}" for value in row) + "\n" for row in table)]
+        return [header, *(",".join(f"{value:.{digits}g}" for value in row) + "\n" for row in table)]
 
     return copies("conjugate", folder, rewrite, only)
 
@@ -146,6 +146,18 @@ def test_a_large_lp_is_allowed_its_rounding_and_may_be_too_coarse_to_check(tmp_p
     zv.from_stan(lowered(5e4), StanModel())
     with pytest.warns(zv.ZVWarning, match="too few to tell"):
         zv.from_stan(lowered(5e6), StanModel())
+
+
+def test_all_digits_leave_room_for_other_arithmetic(tmp_path):
+    """Another compiler sums the terms of a long log density in another order."""
+
+    def change(table):
+        model, noise = StanModel(), np.random.default_rng(0).normal(size=len(table))
+        table[:, 9:12] /= table[:, 9:12].sum(axis=1, keepdims=True)
+        exact = [model.log_density_gradient(model.param_unconstrain(x))[0] for x in table[:, 7:12]]
+        table[:, 0] = exact * (1 + 1e-13 * noise)
+
+    zv.from_stan(edited(tmp_path, change, "sample", digits=17), StanModel())
 
 
 def test_a_few_draws_may_be_rounded_onto_a_bound(tmp_path):

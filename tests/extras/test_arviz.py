@@ -43,6 +43,11 @@ def test_weights_are_not_dropped_in_silence():
     np.testing.assert_array_equal(data.sample_stats["log_weight"], x[..., 0])
 
 
+def test_the_datasets_of_read_stan_are_positional(stan):
+    dataset = zv.summary(stan, "w").to_xarray()
+    assert dataset["w"].sel(statistic="mean", w_dim_0=1) == pytest.approx(0.35, abs=1e-3)
+
+
 def test_results_by_variable(stan):
     result = polynomial(2).estimate(stan)
     dataset = result.to_xarray(level=0.5)

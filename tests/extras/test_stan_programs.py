@@ -147,7 +147,8 @@ def test_edited_and_infinite_generated_quantities_do_not_matter(model, fit, tmp_
     assert_as_saved(zv.from_stan(tmp_path / "fit.csv", model, DATA), fit, 3e-5)
 
 
-def test_the_open_files_of_macos_suffice(model):
+def test_the_open_files_of_macos_suffice(model, monkeypatch):
+    monkeypatch.delattr("zvframework.interop.stan.cmdstan._failure")  # or a batch is just halved
     resource, fit = pytest.importorskip("resource"), sample(model, iter_sampling=240)
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (256, limits[1]))

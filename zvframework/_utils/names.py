@@ -255,6 +255,8 @@ def dimensions(
     for name, shape in shapes.items():
         dims[name] = [f"{name}_dim_{i}" for i in range(len(shape))]
         for i, (axis, labels) in enumerate(axes.get(name, {}).items()):
+            if _DOTTED in axis:  # these only spell the labels of rows
+                continue
             if axis not in taken and coords.get(axis, list(labels)) == list(labels):
                 dims[name][i] = axis
             coords[dims[name][i]] = list(labels)
