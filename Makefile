@@ -2,8 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 LOWEST = $(VENV)-lowest
+NEWEST = $(VENV)-newest
+CONDA ?= $(firstword $(foreach name,micromamba mamba conda,$(shell command -v $(name))))
+NEWEST_TESTS ?= $(shell grep -liE 'arviz|bambi|pymc|test-newest' tests/extras/test_*.py)
 
-.PHONY: demo test test-extras test-lowest lint bench docs
+.PHONY: demo test test-extras test-lowest test-newest lint bench docs
 
 demo: $(VENV)/.core
 	$(BIN)/python -m zvframework demo
@@ -18,6 +21,11 @@ test-extras: $(VENV)/.test-extras
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/python -m pytest -n auto $(patsubst %,tests/test_%.py,closed_forms command \
 		derivatives estimator limits memory mixing pickling progress samplers saving summary)
+
+# Stan's programs are compiled once and kept. conda's CPPFLAGS would overrule the quicker O=1.
+test-newest: $(NEWEST)/.installed
+	$(CONDA) run --prefix $(abspath $(NEWEST)) env CPPFLAGS= O=1 \
+		python -m pytest -o cache_dir=$(NEWEST)/.pytest_cache $(NEWEST_TESTS)
 
 bench: $(VENV)/.test-extras
 	$(BIN)/python -m benchmarks.speed
@@ -54,4 +62,17 @@ $(LOWEST)/.installed: pyproject.toml
 		floors = tomllib.load(sys.stdin.buffer)["project"]["dependencies"]; \
 		print("\n".join(floors).replace(">=", "=="))' < pyproject.toml > $(LOWEST)/floors.txt
 	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/floors.txt --editable ".[test]"
+	touch $@
+
+# Bambi, PyMC 6 and ArviZ 1 need Python 3.12. CmdStan brings its own compiler.
+$(NEWEST)/.created:
+	@test -n "$(CONDA)" || { echo "This needs micromamba, mamba or conda, to install Python 3.12" \
+		"and CmdStan. Put one of them on the PATH, or name it with CONDA=..." >&2; exit 1; }
+	rm -rf $(NEWEST)
+	$(CONDA) create --quiet --yes --prefix $(abspath $(NEWEST)) --override-channels \
+		--channel conda-forge python=3.12 pip "cmdstan>=2.37"
+	touch $@
+
+$(NEWEST)/.installed: $(NEWEST)/.created pyproject.toml
+	$(NEWEST)/bin/python -m pip install --quiet --editable ".[test-extras]"
 	touch $@
