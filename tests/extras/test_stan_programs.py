@@ -7,6 +7,7 @@ import json
 import os
 import re
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import cmdstanpy
@@ -222,6 +223,9 @@ def test_bridgestan_agrees(model, fit):
         draws = zv.from_stan(fit, *given)
         assert_as_saved(draws, fit, 3e-5)
     assert draws.names == zv.from_stan(fit, model, DATA).names
+    with ThreadPoolExecutor(4) as pool:
+        for gradient in pool.map(draws.target.gradient, [draws.x[0]] * 40):
+            np.testing.assert_array_equal(gradient, draws.gradient[0])
     assert draws.target.log_density(draws.x[0, :1] + 1000) == -np.inf
     with pytest.raises(zv.InputError, match="mismatch in dimension"):
         zv.from_stan(fit, library, DATA | {"N": 8})
