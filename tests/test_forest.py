@@ -89,3 +89,9 @@ def test_other_plots_say_what_they_leave_out():
     assert "first 4 of 31" in remarks(zv.plots.running_means(result))
     assert "first 12 of 13" in remarks(zv.plots.densities(model(range(13)), check=False))
     assert not remarks(zv.plots.traces(result, "a[3]"))
+
+
+def test_the_shortest_interval_is_drawn():
+    figure = zv.plots.forest([zv.summary(model(["n"]), ci_kind="hdi"), model(["n"])])
+    ends = figure.axes[0].collections[1].get_segments()[0][:, 0]
+    assert ends == pytest.approx([-1.881, 1.881], abs=0.05)

@@ -69,6 +69,7 @@ if TYPE_CHECKING:
         cdf,
         density,
         estimate_until,
+        hdi,
         quantile,
         summary,
     )
@@ -237,6 +238,7 @@ __all__ = [
     "from_pymc",
     "from_stan",
     "gibbs",
+    "hdi",
     "log_expectation",
     "models",
     "parallel",

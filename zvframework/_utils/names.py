@@ -83,7 +83,8 @@ def positions(
 def _choices(name: str, shapes: VariableShapes, labels: Sequence[str]) -> str:
     variable = name.partition("[")[0]
     if rows := members(variable, labels):
-        return f"The elements of {variable} are {listed(labels[i] for i in rows)}."
+        shape = f" of shape {shapes[variable]}" if shapes.get(variable) else ""
+        return f"The elements of {variable}{shape} are {listed(labels[i] for i in rows)}."
     scalars = {n: labels[span.start] for n, span in spans(shapes).items() if labels and span}
     choices = (
         f"{n} of shape {shape}" if shape else scalars.get(n, n) for n, shape in shapes.items()

@@ -9,7 +9,8 @@ import numpy as np
 from attrs import evolve, frozen
 
 from zvframework._utils.arrays import Array, effective_count
-from zvframework.diagnostics.convergence import BatchMeans, is_degenerate, stuck_chains
+from zvframework.diagnostics.agreement import broken_chains, stuck_chains
+from zvframework.diagnostics.convergence import BatchMeans, is_degenerate
 from zvframework.diagnostics.tails import thinned
 from zvframework.draws.block import Block
 from zvframework.errors import listed
@@ -91,20 +92,25 @@ class CheckContext:
         )
 
     @cached_property
+    def broken(self) -> str | None:
+        """A fault of the chains under which no control can be trusted."""
+        return broken_chains(self.sample)
+
+    @cached_property
     def mixing_faults(self) -> list[str]:
-        """The worst sign, if any, that the chains have not mixed."""
+        """The signs, if any, that the chains have not mixed."""
         if not self.batch_means:
             return []
-        of_f, of_x = self.batch_means
-        fault = stuck_chains(self.groups.sample) or of_f.disagreement() or of_x.disagreement()
-        if fault is None and of_f.slow and len(self.groups) > self.groups.sample.draws.chains:
+        (of_f, of_x), draws = self.batch_means, self.groups.sample.draws
+        fault = stuck_chains(self.sample) or of_f.disagreement() or of_x.disagreement()
+        if fault is None and of_f.slow and len(self.groups) > draws.chains:
             size = self.groups.size // len(self.groups)
             fault = (
                 f"The jackknife groups of {size:,} draws are too short for the autocorrelation of "
                 f"{listed(of_f.slow)}, so the errors may be too small. Run the chains longer, or "
                 "use at least 16 of them."
             )
-        return [] if fault is None else [fault]
+        return [each for each in dict.fromkeys([self.broken, fault]) if each is not None]
 
 
 def weighted(block: Block, values: Array) -> Array:

@@ -10,9 +10,9 @@ from attrs import frozen
 from scipy import special
 
 from zvframework._utils.arrays import Array, effective_count
+from zvframework.diagnostics.agreement import broken_chains
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
-from zvframework.errors import listed
 
 # The correlation between neighbouring eighths of a group that is 3 autocorrelation times long.
 _SLOW = 0.62
@@ -99,23 +99,4 @@ def too_slow_to_tell(sample: Block, edges: Array) -> bool:
     if is_degenerate(draws) or not draws.design.serial:
         return is_degenerate(draws)
     means = BatchMeans.of_coordinates(sample, edges)
-    return bool(means.slow or stuck_chains(sample) or means.disagreement())
-
-
-def stuck_chains(sample: Block) -> str | None:
-    """Describe the chains that never moved."""
-    draws = sample.draws
-    if draws.length < 16:
-        return None
-    probes = (
-        np.arange(draws.chains)[:, None] * draws.length + (draws.length - 1) * np.arange(4) // 3
-    )
-    x = sample.at(probes.ravel()).x.reshape(draws.chains, 4, -1)
-    suspects = np.flatnonzero((x == x[:, :1]).all(axis=(1, 2)))
-    stuck = [c for c in suspects if bool((draws.x[c] == x[c, 0]).all())]
-    if not stuck:
-        return None
-    return (
-        f"{listed(f'chain {c}' for c in stuck).capitalize()} never moved, counting from 0. "
-        "Sample again with a smaller step or another starting point."
-    )
+    return bool(means.slow or broken_chains(sample) or means.disagreement())

@@ -132,6 +132,11 @@ def find_direct_fault(draws: Draws) -> Fault | None:
     return direct.fault or direct.skipped
 
 
+def share_in_neck(draws: Draws) -> float:
+    """Return the share of the target that `find_fault` has placed in a neck beyond the draws."""
+    return float(_KNOWN.get(draws, {}).get("missing", 0.0))
+
+
 def gradient_is_right(draws: Draws) -> bool:
     """Whether the gradient was computed from the log density, or has been compared with it."""
     return _direct_evidence(draws).gradient_is_right
@@ -229,6 +234,7 @@ def _statistical_fault(view: Block, direct: _DirectEvidence) -> Fault | None:
         return Fault(Cause.INPUT, verdict, f"{MISMATCH}, so the estimate would be wrong. {remedy}")
     block = _edge_block(view)
     neck = None if block is None else find_neck(block.x, block.gradient)
+    _KNOWN[draws]["missing"] = 0.0 if neck is None else max(neck.missing, 0.0)
     stopped = None if direct.support_ends else _divergence_fault(view, neck, refuted)
     if stopped is not None and stopped.verdict == Verdict.DECISIVE:
         return stopped

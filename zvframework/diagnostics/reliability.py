@@ -13,12 +13,14 @@ from zvframework.diagnostics.tails import INFINITE_VARIANCE, heavy_columns, tail
 from zvframework.draws.block import Block
 from zvframework.errors import listed
 from zvframework.fitting.fits import centred_correction
+from zvframework.functionals.integrands import are_squares
 
 # The jackknife error over that of fixed coefficients. Set on log-gamma draws, where degree 2
 # exceeds it in under 5% of runs of 400 draws, and degree 7 in most.
 _UNSTABLE = 4.0
 _EXACT = 1e-9  # an error, relative to the spread of f, that is only rounding
 _FALSE_ALARM = 5e-3  # the chance that harmless coupling is said to harm, over all quantities
+_NEGLIGIBLE = 0.05  # of the most extreme f, which is then the only tail to fear
 _INFINITE_MEAN = 1.2  # a tail shape clearly above the 1 from which a mean does not exist
 _MOST_EXAMINED = 64  # quantities whose renormalised series is looked at without a reason
 
@@ -108,6 +110,11 @@ def _heavy_quantities(context: CheckContext) -> Array:
     if not len(inexact):
         return inexact
     heavy = heavy_columns(plain, sample, inexact, INFINITE_VARIANCE)
+    # The search lengthens its errors for a moderately long tail, except that of a plain mean.
+    bare = sum(f.all_shares for f in context.fits if f.groups is groups) + np.zeros(len(mean_f))
+    if context.rivals and len(heavy):
+        very = heavy_columns(plain, sample, heavy, _very_heavy(groups.size))
+        heavy = very if are_squares(groups.quantities) else np.union1d(very, heavy[bare[heavy] > 0])
     if all(each.groups is groups and not groups.total.k for each in context.fits):
         return heavy
     # What a polynomial leaves of a light-tailed f looks heavy in any sample of modest size
@@ -116,8 +123,20 @@ def _heavy_quantities(context: CheckContext) -> Array:
     values = renormalized(sample, examined)
     values[:, values.std(axis=0) < 0.1 * context.se[examined]] = 0  # an interpolant's rounding
     still_heavy = np.isin(examined, heavy) & (tail_shape(values) > INFINITE_VARIANCE)
+    if context.rivals:  # what a fit leaves may be next to nothing, and still small in the tails
+        largest = np.abs(plain(sample, examined)).max(axis=0)
+        values[:, np.abs(values).max(axis=0) < _NEGLIGIBLE * largest] = 0
     without_mean = heavy_columns(renormalized, sample, examined, _INFINITE_MEAN, values)
     return np.union1d(examined[still_heavy], without_mean)
+
+
+def _very_heavy(draws: int) -> float:
+    """Return the tail shape up to which errors that allow for skewness still cover over 90%.
+
+    It is 0.75 on 4,000 draws. Hill's estimate for the square of an exponential tail, which is
+    harmless, is 2/(1 + log(draws/extremes)), and so is larger on fewer draws.
+    """
+    return 0.3 + 2 / (1 + np.log(np.sqrt(min(max(draws, 16), 4000)) / 2))
 
 
 def _score(block: Block, columns: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 from attrs import evolve
 
 from zvframework._utils.arrays import Array
+from zvframework.diagnostics.beyond import with_unseen_errors
 from zvframework.diagnostics.context import CheckContext, weighted
 from zvframework.diagnostics.faults import (
     NOT_THE_GRADIENT,
@@ -26,19 +27,19 @@ from zvframework.draws.block import Block
 from zvframework.errors import listed, warn
 from zvframework.fitting.fits import AppliedFit
 from zvframework.fitting.jackknife import Jackknife, plain_estimate
-from zvframework.operators.base import Controls
 from zvframework.operators.gradient import GradientOperator
 
 _ROUNDING = 1e-6  # the relative error that single precision or six digits leave in a control
 _OWN_ERRORS = 3.0  # by which a correction may miss zero, since it moves the estimate no further
+_LOW_DEGREE = 2  # up to which a control needs no tails that a run of modest length would miss
 
 CONFLICT = 6.0
-"""Plain errors by which a law may move an estimate. A skewed quantity's are often too small."""
+"""Plain errors by which controls may move an estimate. A skewed quantity's are often too small."""
 
 _OTHER_CAUSES = (
     "Either the operator does not give mean zero for this family (a boundary term survives, a "
-    "known mean is wrong, or the kernel is not the chain's), or the chains have not converged. "
-    "Test the parts with zvframework.testing, or declare any bounds."
+    "map lacks its Jacobian, a known mean is wrong, or the kernel is not the chain's), or the "
+    "chains have not converged. Test the parts with zvframework.testing, or declare any bounds."
 )
 _MISSED_TAILS = (
     "The draws may miss tails that controls of this degree need. Lower the degree or take more "
@@ -53,7 +54,7 @@ def check_estimate(context: CheckContext) -> tuple[Jackknife, tuple[str, ...]]:
     Returns
     -------
     estimate : Jackknife
-        With errors no smaller than the plain ones, if the controls are in doubt.
+        With errors no smaller than the plain ones, if the controls or the chains are in doubt.
     flags : tuple of str
         The warnings.
 
@@ -62,8 +63,8 @@ def check_estimate(context: CheckContext) -> tuple[Jackknife, tuple[str, ...]]:
     InvalidControlsError
         If the controls are invalid.
     """
-    estimate = context.estimate
     doubt = _doubt_about_gradient(context) or doubt_about_controls(context)
+    estimate = with_unseen_errors(context)
     findings = [
         *divergence_warnings(context.groups.sample.draws),
         *([] if doubt is None else [f"{doubt} {WIDENED}"]),
@@ -74,7 +75,9 @@ def check_estimate(context: CheckContext) -> tuple[Jackknife, tuple[str, ...]]:
     flags = tuple(dict.fromkeys(findings))
     for flag in flags:
         warn(flag)
-    return estimate if doubt is None else widened(estimate, plain_estimate(context.groups)), flags
+    if doubt is None and context.broken is None:
+        return estimate, flags
+    return widened(estimate, plain_estimate(context.groups)), flags
 
 
 def widened(estimate: Jackknife, plain: Jackknife) -> Jackknife:
@@ -117,23 +120,23 @@ def _is_refuted(fault: Fault, view: Block, context: CheckContext) -> bool:
 
 def doubt_about_controls(context: CheckContext) -> str | None:
     """Test the controls in use, once the gradient has passed."""
-    doubts = [_doubt_about_fit(context, applied) for applied in context.fits]
-    doubts += [_doubt_about_law(context, applied) for applied in context.fits]
-    return next((doubt for doubt in doubts if doubt is not None), None)
+    doubts = (_doubt_about_fit(context, applied) for applied in context.fits)
+    return next(filter(None, list(doubts)), None) or _conflict(context)
 
 
-def _doubt_about_law(context: CheckContext, applied: AppliedFit) -> str | None:
-    """Test the quantities' own controls, which are the difference of two means."""
-    if applied.groups.quantities is context.groups.quantities:
+def _conflict(context: CheckContext) -> str | None:
+    """Compare each estimate with its plain mean, which needs no control to be valid."""
+    groups, found = context.groups, context.estimate
+    plain = plain_estimate(groups)
+    limit = CONFLICT * np.hypot(plain.se, found.se) + _ROUNDING * groups.f_unit
+    wrong = (np.abs(found.mean - plain.mean) > limit) & (groups.total.var_f > 0)
+    if not wrong.any():
         return None
-    plain, own = plain_estimate(context.groups), plain_estimate(applied.groups)
-    limit = CONFLICT * np.hypot(plain.se, own.se) + _ROUNDING * context.groups.f_unit
-    wrong = (np.abs(own.mean - plain.mean) > limit) & (applied.all_shares > 0) & (plain.se > 0)
-    if not (wrong := wrong & (context.groups.total.var_f > 0)).any():
-        return None
+    by_law = any(each.groups.quantities is not groups.quantities for each in context.fits)
     return (
-        f"The law moved the mean of {listed(np.array(context.groups.quantities.labels)[wrong])} "
-        "further than chance explains. Check the score that it gives, and run the chains longer."
+        f"The {'law' if by_law else 'controls'} moved the mean of "
+        f"{listed(np.array(groups.quantities.labels)[wrong])} further than chance explains. Run "
+        "the chains longer, and test the gradient and any parts of your own with zv.testing."
     )
 
 
@@ -142,7 +145,7 @@ def _doubt_about_fit(context: CheckContext, applied: AppliedFit) -> str | None:
     if outcome.verdict == Verdict.PASSED:
         return None
     what = f"{name} has mean {outcome.mean:.3g} ± {outcome.se:.2g} and should have 0"
-    verdict, cause = _explained(context, applied.groups.controls, outcome.verdict)
+    verdict, cause = _explained(context, applied, outcome.verdict)
     if verdict == Verdict.PASSED:
         return None
     if context.undecided:
@@ -152,8 +155,9 @@ def _doubt_about_fit(context: CheckContext, applied: AppliedFit) -> str | None:
     return f"{what}, which chance is unlikely to explain. {cause}"
 
 
-def _explained(context: CheckContext, controls: Controls, verdict: Verdict) -> tuple[Verdict, str]:
+def _explained(context: CheckContext, applied: AppliedFit, verdict: Verdict) -> tuple[Verdict, str]:
     """Return the likeliest cause of a mean that is not zero, and whether it is beyond doubt."""
+    controls = applied.groups.controls
     if not controls.operator.charts(controls.trial):
         return verdict, _OTHER_CAUSES
     # More draws may show a fault in the gradient that the subsample did not.
@@ -163,18 +167,25 @@ def _explained(context: CheckContext, controls: Controls, verdict: Verdict) -> t
     if again != Verdict.PASSED and not trusted:
         return max(again, Verdict.DOUBTFUL), identities.cause()
     # With a sound gradient, rich controls are valid and can still look invalid in any finite run.
-    if context.rivals or (controls.trial.degree_in(range(draws.dim)) or 0) > 2:
-        return Verdict(verdict - 1), _MISSED_TAILS + ("" if trusted else _OR_A_SLIP)
+    # Those of low degree have no such excuse.
+    if context.rivals or (controls.trial.degree_in(range(draws.dim)) or 0) > _LOW_DEGREE:
+        if _test_controls(context, applied, low=True)[0].verdict == Verdict.PASSED:
+            return Verdict(verdict - 1), _MISSED_TAILS + ("" if trusted else _OR_A_SLIP)
+        return Verdict.DOUBTFUL, _OTHER_CAUSES
     return verdict, f"{NOT_THE_GRADIENT if trusted else identities.cause()} {_OTHER_CAUSES}"
 
 
-def _test_controls(context: CheckContext, applied: AppliedFit) -> tuple[Outcome, str]:
-    """Test each control, and the combination uᵀθ that corrects each quantity."""
+def _test_controls(
+    context: CheckContext, applied: AppliedFit, *, low: bool = False
+) -> tuple[Outcome, str]:
+    """Test each control in use and each quantity's correction uᵀθ, or those of `low` degree."""
     groups, theta, served = applied.groups, applied.fit.coefficients, applied.quantities
     total, controls = groups.total, groups.controls
     if not total.k:
         return Outcome(), ""
     used = np.flatnonzero((theta != 0)[:, served].any(axis=1))
+    if low:
+        used, served = np.flatnonzero(controls.degrees <= _LOW_DEGREE), served[:0]
     u = groups.batches.u.sum(axis=1)
     # Var(uᵀθ) is −Cov(f, uᵀθ) for least squares. For other rules the groups' spread decides.
     corrections = np.abs(total.cov_corrections(theta)) + (total.mean_u @ theta) ** 2

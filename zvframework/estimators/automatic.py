@@ -83,7 +83,9 @@ def estimate(
     if candidates is None and check and not draws.has_gradient and draws.kernel is None:
         warn(
             "The draws carry neither a gradient nor a kernel, so this is the plain mean. Pass "
-            "zv.Draws(x, gradient=g) for controls, or call zv.average."
+            "zv.Draws(x, gradient=g), or target= to have the gradient computed from the log "
+            "density, or kernel= for a Gibbs or discrete sampler. Each can gain hundreds or more. "
+            "For the plain mean without this warning, call zv.average."
         )
     if candidates is not None:  # they may be needed twice
         candidates = as_estimators(candidates)

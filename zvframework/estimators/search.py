@@ -9,6 +9,7 @@ from attrs import Factory, define, evolve
 
 from zvframework._utils.arrays import Array, as_count
 from zvframework._utils.cores import LARGE, blas_threads
+from zvframework.diagnostics.beyond import with_unseen_tails
 from zvframework.diagnostics.context import CheckContext
 from zvframework.draws.block import Block
 from zvframework.draws.quantities import Quantities
@@ -23,18 +24,13 @@ from zvframework.estimators.candidates import (
 )
 from zvframework.estimators.estimator import PLAIN, Estimator, plan_of
 from zvframework.fitting.fits import AppliedFit, Plan, fit_plans, has_room
-from zvframework.fitting.jackknife import plain_estimate
 from zvframework.fitting.selection import Candidate, average, shares_of
-from zvframework.functionals.integrands import integrand_of
+from zvframework.functionals.integrands import are_squares, integrand_of
 from zvframework.functionals.kernel_steps import with_step_increments
 from zvframework.laws.logistic_fields import LogisticFields
 
 _ENOUGH = 1e7  # the gain at which a quantity asks for no more work: 3,000 times the precision
 _CONTROLS_PER_HALVING = 4000  # a fit of this size, seconds of work, must promise to halve the loss
-# With Gaussian locals, all that is left comes from the tails of the hubs, which few draws reach.
-# So on n draws the error is at least this many plain errors over n: a gain of 1e6 on 4,000.
-# Measured: intervals that claimed a hundred times that gain covered 80%.
-_UNSEEN_TAILS = 4.0
 _WELL_SERVED = 30.0  # the gain from which a law is trusted to stand in for large polynomials
 _FEW_HUBS = 3  # with more, fields for non-centred groups do no better than the second step
 
@@ -66,11 +62,11 @@ def search(
         if not rung.cheap:
             contest.climb(rung, ~exact if rung.below else ~nearly, nearly)
     found = contest.outcome()
+    # With Gaussian locals, all that is left comes from the tails of the hubs beyond the last draw.
     in_hubs = [
         f.all_shares for f in found.fits if isinstance(f.groups.controls.trial, LogisticFields)
     ]
-    least = sum(in_hubs) * plain_estimate(found.groups).se * _UNSEEN_TAILS / draws.size
-    return evolve(found, estimate=found.estimate.with_se(np.maximum(found.estimate.se, least)))
+    return evolve(found, estimate=with_unseen_tails(found, np.sum(in_hubs, axis=0)))
 
 
 def _with_steps(plan: Plan, stepped: Quantities) -> Plan:
@@ -191,4 +187,5 @@ class _Contest:
         served = {i: np.flatnonzero(shares[i]) for i in self.fits if shares[i].any()}
         fits = [evolve(self.fits[i], quantities=j, shares=shares[i, j]) for i, j in served.items()]
         rivals = [plan.controls for plan in self.plans]
-        return CheckContext(self.fits[0].groups, fits, average(self.candidates, shares), rivals)
+        estimate = average(self.candidates, shares, squares=are_squares(self.sample.quantities))
+        return CheckContext(self.fits[0].groups, fits, estimate, rivals)

@@ -212,7 +212,10 @@ def _second_moments(
         )
     centre, unit = quantities.scale(sample)
     left, right = np.triu_indices(m) if kind == "covariance" else (np.arange(m),) * 2
-    pairs = [f"({labels[i]})·({labels[j]})" for i, j in zip(left, right, strict=True)]
+    pairs = [
+        f"the square of {labels[i]}" if i == j else f"({labels[i]})·({labels[j]})"
+        for i, j in zip(left, right, strict=True)
+    ]
     if kind == "covariance":
         products = _Products(quantities, centre, unit, left, right)
         moments = Quantities((products,), dict.fromkeys([*labels, *pairs], ()))
@@ -227,6 +230,7 @@ def _second_moments(
     negative = (left == right) & (found.mean <= 0) & (plain.mean > 0)
     found = found.replaced(negative, plain)
     choice = np.where(negative, "none", result.choice[m:])
+    plain = plain.replaced(choice == "none", found)  # whose error allows for skewness
     shapes, axes, order = quantities.shapes, quantities.axes, np.arange(m)
     if kind == "covariance":
         order = np.empty((m, m), dtype=int)

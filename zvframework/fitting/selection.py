@@ -11,7 +11,7 @@ from zvframework._utils.arrays import Array
 from zvframework.fitting.extrapolation import ErrorParts
 from zvframework.fitting.jackknife import Jackknife
 from zvframework.rules.base import Fit
-from zvframework.rules.groups import Groups
+from zvframework.rules.groups import Groups, jackknife_error
 
 # Powers from 2 to 4 gained within 2% of one another on the development posteriors, on average.
 _SHARPNESS = 3.0  # a rival with twice the loss gets an eighth of the weight
@@ -21,6 +21,9 @@ _MOST_WIDENING = 3.0  # measured: a larger factor widened errors and hardly rais
 # limits were set on funnels whose neck most runs miss; `benchmarks.calibration` gives the coverage.
 _NEARLY_AS_PRECISE = 2.0  # a finer fit counts if its error is less than this many times as large
 _REACH = 1.25  # its estimate then lies at most this many errors away
+# Cornish and Fisher's expansion lengthens the long arm of a 95% interval by 0.8 times the skewness
+# of the estimate. A run that is far off has missed a long tail, and so shows half the skewness.
+_PER_SKEWNESS = 1.6
 _ROUNDING = 1e-20  # losses below this share of the plain mean's are all alike
 _HOPELESS = 1e100  # the loss of a fit that overflowed
 _TINY = 1e-300
@@ -41,12 +44,15 @@ class Candidate:
         The cross-validated error times the jackknife's. The first overrates a fit where the draws
         miss the tails, and the second where they reach them. It is infinite for a quantity that
         did not ask for this fit.
+    skewness : array, shape (m,)
+        That of the estimate, which is near ±1 if one batch makes up most of its error.
     """
 
     size: int
     parts: ErrorParts
     held_out: Array
     loss: Array
+    skewness: Array | float = 0.0
 
     @classmethod
     def of(cls, groups: Groups, fit: Fit) -> Candidate:
@@ -67,7 +73,11 @@ class Candidate:
         held_out = np.fmin(held_out, _HOPELESS)
         parts = ErrorParts.of(groups, fit, refitted[:, 0])
         loss = np.sqrt(held_out.sum(axis=0)) * parts.total / groups.f_unit
-        return cls(groups.total.k, parts, held_out, np.fmin(loss, _HOPELESS) + _TINY)
+        errors = errors.reshape(-1, len(loss))
+        errors = errors / (np.abs(errors).max(axis=0) + _TINY)
+        squares = errors * errors
+        skewness = np.nan_to_num((squares * errors).sum(axis=0) / (squares.sum(0) ** 1.5 + _TINY))
+        return cls(groups.total.k, parts, held_out, np.fmin(loss, _HOPELESS) + _TINY, skewness)
 
     def beats(self, baseline: Candidate) -> Array:
         """Return where its held-out loss is below the `baseline`'s by a standard error."""
@@ -75,7 +85,10 @@ class Candidate:
         # Shares of a pair's loss are bounded, so one wild group cannot swamp the comparison.
         doubt = (self.held_out / both).std(axis=0, ddof=1) / np.sqrt(len(both))
         below = self.held_out.sum(axis=0) / both.sum(axis=0) + doubt < 0.5
-        return below & (self.loss < baseline.loss)
+        # An error that no group shows, as that of a gap between modes, is not in that loss.
+        own = self.parts.estimate
+        hidden = own.floored & (own.se > _CLOSE**0.5 * baseline.parts.estimate.se)
+        return below & (self.loss < baseline.loss) & ~hidden
 
 
 def shares_of(candidates: Sequence[Candidate]) -> Array:
@@ -96,12 +109,14 @@ def shares_of(candidates: Sequence[Candidate]) -> Array:
     return weights / weights.sum(axis=0)
 
 
-def average(candidates: Sequence[Candidate], shares: Array) -> Jackknife:
+def average(candidates: Sequence[Candidate], shares: Array, *, squares: bool = False) -> Jackknife:
     """Return the weighted average of the `candidates`' estimates, with its error.
 
     Each candidate's error has its fitting part multiplied by z, where a cruder one is z > 1 errors
     away. The average gets the same average of their errors, which is exact for perfectly correlated
     estimates and otherwise too large. The slack pays for choosing the `shares` on the same draws.
+    What a good fit leaves is often far out in one tail, and then the error allows for its skewness.
+    So does that of the baseline if the quantities are `squares`, which are always skewed.
     A finer fit that is nearly as precise may be the less biased, so the error also reaches it.
     """
     estimates = [c.parts.estimate for c in candidates]
@@ -119,6 +134,8 @@ def average(candidates: Sequence[Candidate], shares: Array) -> Jackknife:
         parts = candidates[i].parts
         z = parts.distance(means[cruder], errors[cruder])
         own = parts.widened(np.clip(z, 1, _MOST_WIDENING)) if i else errors[0]
+        lopsided = 1 + _PER_SKEWNESS * np.abs(candidates[i].skewness) * (i > 0 or squares)
+        own = np.maximum(own, jackknife_error(estimates[i].deviations) * lopsided)
         used = shares[i] > 0
         se[used] += (shares[i] * own)[used]
         deviations[:, used] += (shares[i] * estimates[i].deviations)[:, used]

@@ -38,6 +38,12 @@ def integrand_of(averaged: Quantities) -> Integrand:
     return first if isinstance(first, Integrand) and not others else Integrand(averaged, Powers())
 
 
+def are_squares(averaged: Quantities) -> bool:
+    """Whether second moments are `averaged`."""
+    functional = integrand_of(averaged).functional
+    return isinstance(functional, Powers) and functional.curved
+
+
 def standard_law(law: ConditionalLaw, sample: Block) -> StandardLaw:
     """Adapt a `law` to the quantities behind those of a `sample`, unless that has been done."""
     quantities = integrand_of(sample.quantities).quantities

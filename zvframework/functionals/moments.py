@@ -15,6 +15,7 @@ from zvframework.laws.standard import StandardLaw, State
 # Normal scores at which H is interpolated by Hermite polynomials. These are the nodes of Gauss's
 # rule, drawn in to ±3.5, since a tabulated link is known only where there are draws.
 _CURVED = 0.78 * hermite_e.hermegauss(9)[0]
+_TAIL = np.arange(3.25, 6, 0.5)  # normal scores that a run of thousands may not reach
 _STRAIGHT = np.array([-1.0, 0.0, 1.0])  # enough for the square of a linear quantity
 
 
@@ -54,7 +55,24 @@ class Powers(Functional):
 
     def unseen(self, law: StandardLaw) -> Array:
         y = (law.sample.f - self.centre) / self.unit
-        return np.asarray(law.unseen * np.ptp(self._powers(y[:, law.served], axis=1), axis=0) / 2)
+        of_law = law.unseen.mean(axis=0) * np.ptp(self._powers(y[:, law.served], axis=1), axis=0)
+        return np.asarray(of_law + self._missed_in_tails(law))
+
+    @np.errstate(all="ignore")
+    def _missed_in_tails(self, law: StandardLaw) -> Array:
+        """Return the mean size of what the interpolation leaves of H, where draws are rare."""
+        if law.linear.all():
+            return np.zeros(1)
+        at = law.at(law.sample)
+        scores = np.concatenate([[0.0], _TAIL, -_TAIL])
+        centre, scale = np.median(at.centre, axis=0), np.median(at.scale, axis=0)
+        index = centre + scale * law.standardised(scores)
+        state = State(*np.broadcast_arrays(index, centre, scale, 1.0, scores[:, None], 0.0))
+        centre, unit = (a[law.served] if np.ndim(a) else a for a in (self.centre, self.unit))
+        left = self._powers((law.to_values(index) - centre) / unit, 1) + self.controls(law, state)
+        mass = np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi) * (_TAIL[1] - _TAIL[0])
+        missed = np.tensordot(mass, np.abs(left - left[0]), 1)
+        return np.where(law.linear, 0.0, np.nan_to_num(missed))
 
     def _powers(self, y: Array, axis: int) -> Array:
         if self.highest == 1:

@@ -12,11 +12,12 @@ import numpy as np
 from attrs import field, frozen
 from scipy import special
 
-from zvframework._utils.arrays import Array
+from zvframework._utils.arrays import EPS, Array
+from zvframework.draws.block import rows_to_fit
 from zvframework.functionals.base import Functional
+from zvframework.laws.normal_scores import SHAPE_ROWS
 from zvframework.laws.standard import StandardLaw, State
 
-_RANGE = 6.0  # standard deviations that a sample spans
 _FARTHEST = 35.0  # normal score, beyond which 1/φ overflows
 
 
@@ -61,12 +62,13 @@ class Steps(_AtPoints):
         return np.asarray(sign * special.ndtr(sign * law.normal_scores(at)[0]) * factor)
 
     def unseen(self, law: StandardLaw) -> Array:
-        return np.broadcast_to(law.unseen, self.linked(law).shape)
+        below = self.values(law.sample.f)[..., law.served].mean(axis=0)
+        return np.asarray((1 - below) * law.unseen[0] + below * law.unseen[1])
 
 
 @frozen(eq=False)
 class Kernels(_AtPoints):
-    """A normal kernel at each of the `points`, with a `bandwidth` for each quantity.
+    """A normal kernel at each of the `points`, each with its `bandwidth`.
 
     The control is the derivative in t of the control of a step. That has a spike at t, which is
     smoothed by the same kernel. So where the index is exact, the kernels and their bias cancel.
@@ -80,26 +82,53 @@ class Kernels(_AtPoints):
         return self.smoothing_bias
 
     def values(self, y: Array) -> Array:
-        return _normal((y[:, None] - self.points) / self.bandwidth) / self.bandwidth
+        found = _kernel(y[:, None] - self.points, self.bandwidth)
+        return np.where(found * self.bandwidth > EPS, found, 0.0)  # or its unit could underflow
 
     def controls(self, law: StandardLaw, state: State) -> Array:
         at, _, factor = self.sides(law, state)
         (a, slope), points = law.normal_scores(at, 1), self.linked(law)
         stretch = law.by_link(np.nan_to_num(points), lambda link, index: link.slope(index))
-        smooth = np.where(np.isfinite(points), _normal(a) * slope * factor / stretch, 0.0)
+        smooth = np.where(np.isfinite(points), _kernel(a, 1.0) * slope * factor / stretch, 0.0)
         distance = law.to_values(state.index)[:, None] - self.points[:, law.served]
-        bandwidth = self.bandwidth[law.served]
-        spike = state.speed[:, None] * _normal(distance / bandwidth) / bandwidth
+        spike = state.speed[:, None] * _kernel(distance, self.bandwidth[:, law.served])
         return np.asarray(smooth / state.scale[:, None] - spike)
 
+    @np.errstate(all="ignore")
     def unseen(self, law: StandardLaw) -> Array:
-        # What the kernels fail to cancel keeps its share of their bias.
-        left = np.minimum(law.mismatch + law.drag, 1.0) * self.smoothing_bias[:, law.served]
-        return np.asarray(left + law.unseen / np.ptp(law.sample.f[:, law.served], axis=0) * _RANGE)
+        # What the spikes fail to cancel of the kernels has a bias, which narrower kernels show.
+        rows = rows_to_fit(law.sample, SHAPE_ROWS)
+        state, y = law.at(rows), rows.f[:, law.served]
+        wide, narrow = (self._left(law, state, y, share) for share in (1.0, 0.5))
+        # An error in F is spread over the local scale, from which the bandwidth came.
+        below = (y[:, None] <= self.points[:, law.served]).mean(axis=0).clip(0.01, 0.99)
+        scale = self.bandwidth[:, law.served] * law.sample.draws.size**0.2
+        tails = law.unseen.max(axis=0) * np.maximum(np.abs(special.ndtri(below)), 1.0) / scale
+        return np.asarray(4 / 3 * np.abs(wide - narrow) + tails + self._one_more(law, state, y))
+
+    def _one_more(self, law: StandardLaw, state: State, y: Array) -> Array:
+        """Return how far one more draw at each point would move the estimate.
+
+        That is the law's error in the score, over n. The nearest draw shows that error.
+        """
+        nearest = np.array([np.abs(y - t).argmin(axis=0) for t in self.points[:, law.served]])
+        at = state.take((nearest, np.arange(len(law.served))))
+        slope = law.normal_scores((at.index - at.centre) / at.scale, 1)[1] / at.scale
+        slope /= law.by_link(at.index, lambda link, index: link.slope(index))
+        return np.asarray(np.nan_to_num(np.abs(at.misfit) * slope) / law.sample.draws.size)
+
+    def _left(self, law: StandardLaw, state: State, y: Array, share: float) -> Array:
+        """Return the mean of the kernels less the spikes, at a `share` of the bandwidths."""
+        index, found = law.to_values(state.index), []
+        for t, width in zip(self.points[:, law.served], self.bandwidth[:, law.served], strict=True):
+            own, spike = (_kernel(values - t, share * width) for values in (y, index))
+            found.append((own - state.speed * spike).mean(axis=0))
+        return np.array(found)
 
 
-def _normal(z: Array) -> Array:
-    return np.asarray(np.exp(-z * z / 2) / np.sqrt(2 * np.pi))
+def _kernel(distance: Array, bandwidth: Array | float) -> Array:
+    z = distance / bandwidth
+    return np.asarray(np.exp(-z * z / 2) / (np.sqrt(2 * np.pi) * bandwidth))
 
 
 def mills_ratios(z: Array) -> tuple[Array, Array]:

@@ -192,7 +192,9 @@ def _read_table(file: Path, gradient: Mapping[str, str] | None, encoding: str | 
         if first is None:
             raise InputError(f"{file} is empty. Export the draws again.")
         if "lp__" in first and not gradient:
-            raise InputError(f"{file} looks like Stan's output. Read it with zv.read_stan.")
+            raise InputError(
+                f"{file} looks like Stan's output. Read it with zv.read_stan or zv.from_stan."
+            )
         wanted = [name for pair in (gradient or {}).items() for name in pair]
         lack = f"all of {listed(wanted, 10)}." if wanted else f"gradient columns. {_NAMING}"
         raise InputError(f"{file}, which starts {first[:60]!r}, has no header with {lack}")

@@ -12,6 +12,8 @@ from scipy import special
 from zvframework._utils.arrays import Array
 
 _SPACING = 0.01  # standard deviations between knots, so that rounding cannot bend the spline
+_BEND_STEP = 0.5  # standard deviations, the gap that chance leaves between the outermost draws
+_THINNING = 2.0  # of log mass, for each standard deviation beyond them; a normal tail has 3.5
 
 
 class Link(ABC):
@@ -33,6 +35,11 @@ class Link(ABC):
     def is_linear(self) -> bool:
         """Whether the map only shifts and scales."""
         return False
+
+    @property
+    def in_doubt(self) -> float:
+        """How many draws' worth of mass may lie where the map no longer rises."""
+        return 0.0
 
 
 @frozen
@@ -116,6 +123,21 @@ class TabulatedLink(Link):
         left, right = self._knots_around(index)
         chord = (self.values[right] - self.values[left]) / (self.index[right] - self.index[left])
         return np.asarray(self.spline(index, 1).clip(chord / 3, 3 * chord))
+
+    @property
+    def in_doubt(self) -> float:
+        """The mass beyond a pole or a turning point, to which the bend at either end points.
+
+        At a distance d from one, the slope is a power of d. So the reciprocal of the change in its
+        logarithm is proportional to d. About one draw's worth of mass lies beyond each end.
+        """
+        step = min(_BEND_STEP, np.ptp(self.index) / 6)
+        index = self.index[[0, -1], None] + step * np.outer([1, -1], np.arange(4))
+        with np.errstate(all="ignore"):
+            outer, inner = np.diff(np.log(np.abs(np.diff(self.to_values(index))))).T
+            distance = step * (inner / (outer - inner) - 1)
+        ahead = (outer / inner > 1) & (np.abs(outer) > _SPACING)
+        return float(np.exp(-_THINNING * distance[ahead].clip(min=0)).sum())
 
     def _knots_around(self, index: Array) -> tuple[Array, Array]:
         right = self.index.searchsorted(index).clip(1, len(self.index) - 1)

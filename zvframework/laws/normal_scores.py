@@ -23,9 +23,14 @@ _LINEAR_RANGE = 2.0  # standard deviations, beyond which the cells widen in prop
 _DECILE_RANGE = 2 * special.ndtri(0.9)  # of a standard normal
 _ENOUGH = 1024  # draws, to place a centre and a scale
 _CELLS = 128  # cubics on them follow the score of a gamma law to 1e-4
+_RESOLVED = 1e-4  # so the mass of a tail is known no better, even from an exact score
 _DEGREE = 12
 _MARGIN = 0.6  # of the warp, by which the cells pass the draws: from 3.5 to 6.7 deviations
 _SECANTS = (0.15, 0.45)  # of the warp, over which the score's slope at an end is taken, twice
+# The curve bends towards the outermost draws, so their residuals are too small. Their squares are
+# summed and divided by half their number.
+_OUTERMOST, _ABSORBED = 16, 8
+_DEEP = 4.0  # in log density: across such a valley even an exact score says nothing of the odds
 _GAP = 0.3  # standard deviations without a draw, across which the fitted score starts to stray
 
 
@@ -52,8 +57,8 @@ class NormalScores:
         The cells start at w = first, and have the width `step`.
     cubics : array, shape (4, cells + 2, m)
         The coefficients on each cell, from the constant up. The outermost two are the lines.
-    unseen : array, shape (m,)
-        How far F may be off because of stretches that hold no draw.
+    unseen : array, shape (2, m)
+        How far F may be off near each end, because of stretches that hold no draw.
     """
 
     centre: Array
@@ -87,7 +92,7 @@ class NormalScores:
         density = np.array([
             np.interp(*row) for row in zip(curve.ends, w[:, ::2], p / total, strict=True)
         ])  # fmt: skip
-        unseen = curve.in_tails(density) + curve.in_gap
+        unseen = curve.in_tails(density).T + curve.in_gap
         return cls(centre, scale, first[:, 0], step[:, 0], _rising_cubics(psi, slopes), unseen)
 
     def take(self, columns: Array) -> NormalScores:
@@ -155,8 +160,8 @@ class _ScoreCurve:
     ends : array, shape (m, 2)
         The least and the greatest w among the draws.
     coefficients : array, shape (m, functions, 1)
-    noise : array, shape (m, 1)
-        The standard deviation of the residuals.
+    noise : array, shape (m, 2)
+        The standard deviation of the residuals, or that of the outermost at each end if larger.
     in_gap : array, shape (m,)
         The error that the worst gap between two draws may cause in F.
     """
@@ -169,7 +174,8 @@ class _ScoreCurve:
     @classmethod
     def fit(cls, w: Array, score: Array) -> _ScoreCurve:
         """Fit arrays of shape (m, n), with a penalty on high degrees that grows with the noise."""
-        ordered, n = np.sort(w, axis=1), w.shape[1]
+        order, n = np.argsort(w, axis=1), w.shape[1]
+        ordered = np.take_along_axis(w, order, axis=1)
         ends = ordered[:, [0, -1]]
         basis = _basis(w, ends)
         gram, cross = basis.swapaxes(1, 2) @ basis, basis.swapaxes(1, 2) @ score[:, :, None]
@@ -180,12 +186,20 @@ class _ScoreCurve:
         for _ in range(2):
             ridge = noise[:, :, None] ** 2 * penalty + 1e-12 * n * np.eye(len(penalty))
             coefficients = np.linalg.solve(gram + ridge, cross)
-            noise = (score - (basis @ coefficients)[:, :, 0]).std(axis=1, keepdims=True)
+            fitted = (basis @ coefficients)[:, :, 0]
+            residuals = score - fitted
+            noise = residuals.std(axis=1, keepdims=True)
         # An error of the score across a gap changes the odds of the two sides.
         gaps, shares = np.diff(_LINEAR_RANGE * np.sinh(ordered)), np.arange(1, n) / n
         widths = np.diff(ordered) * _LINEAR_RANGE
-        in_gap = (gaps * (widths / _GAP) ** 2 * shares * (1 - shares) * noise).max(axis=1)
-        return cls(ends, coefficients, noise, in_gap)
+        slopes = np.take_along_axis(fitted, order, axis=1)
+        depth = gaps * np.minimum(-slopes[:, :-1], slopes[:, 1:])  # of a valley between two modes
+        doubt = gaps * (widths / _GAP) ** 2 * noise + (depth / _DEEP).clip(0, 1) ** 3
+        in_gap = (doubt * shares * (1 - shares)).max(axis=1)
+        few = min(_OUTERMOST, n // 2)
+        outer = w <= ordered[:, few - 1, None], w >= ordered[:, -few, None]
+        at_ends = np.sqrt([np.sum(residuals**2 * side, axis=1) / _ABSORBED for side in outer]).T
+        return cls(ends, coefficients, np.maximum(noise, at_ends), in_gap)
 
     def at(self, w: Array) -> Array:
         """Return the score at points of shape (m, k) within the ends."""
@@ -203,11 +217,11 @@ class _ScoreCurve:
         return found
 
     def in_tails(self, density: Array) -> Array:
-        """Return how far the mass beyond the draws is in doubt, given p(w) at the ends, (m, 2)."""
+        """Return how far the mass beyond each end is in doubt, given p(w) there, shape (m, 2)."""
         (size, near), (_, far) = map(self._at_ends, _SECANTS)
         one, other = (1 / (size + growth / size) for growth in (near, far))  # Mills's ratio
-        doubt = np.abs(one - other) + one * np.minimum(self.noise / size, 1.0)
-        return np.asarray((density / (_LINEAR_RANGE * np.cosh(self.ends)) * doubt).sum(axis=1))
+        doubt = np.abs(one - other) + one * (self.noise / size).clip(_RESOLVED, 1.0)
+        return np.asarray(density / (_LINEAR_RANGE * np.cosh(self.ends)) * doubt)
 
     def _at_ends(self, secant: float) -> tuple[Array, Array]:
         """Return the inward pull of the score at each end, and its outward slope, each (m, 2)."""

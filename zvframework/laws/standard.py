@@ -74,8 +74,8 @@ class StandardLaw:
         How far a quantity lies from its index, in standard deviations.
     drag : array
         How far the speed lies from 1.
-    unseen : array
-        The error of a probability that the draws cannot show.
+    unseen : array, shape (2, served)
+        The error of a probability that the draws cannot show, near the lower and the upper end.
     """
 
     law: ConditionalLaw
@@ -127,8 +127,9 @@ class StandardLaw:
         mismatch = np.nan_to_num(misses, posinf=0, neginf=0).std(axis=0) / state.index.std(axis=0)
         # A draw shows the mismatch only if it lies between a threshold and that of the index.
         unseen = _ROUNDING + np.fmin(mismatch / np.sqrt(size), 1 / size)
+        unseen = np.tile(unseen + np.array([link.in_doubt for link in self.links]) / size, (2, 1))
         if self.shapes is not None:
-            unseen[self.shaped] += self.shapes.unseen
+            unseen[:, self.shaped] += self.shapes.unseen
         noise, drag = np.mean(state.misfit**2, axis=0), np.abs(state.speed - 1).mean(axis=0)
         return evolve(self, noise=noise, mismatch=mismatch, drag=drag, unseen=unseen)
 

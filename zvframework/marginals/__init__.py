@@ -1,6 +1,6 @@
 """Quantiles, distribution functions, densities and summaries."""
 
-from zvframework.marginals.estimates import cdf, density, quantile
+from zvframework.marginals.estimates import cdf, density, hdi, quantile
 from zvframework.marginals.parts import KinkedField, MarginalScore
 from zvframework.marginals.sequential import estimate_until
 from zvframework.marginals.summaries import Summary, summary
@@ -12,6 +12,7 @@ __all__ = [
     "cdf",
     "density",
     "estimate_until",
+    "hdi",
     "quantile",
     "summary",
 ]

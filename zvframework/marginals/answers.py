@@ -1,8 +1,8 @@
-"""Probabilities, quantiles and densities: controlled where that is sound, and otherwise plain."""
+"""Probabilities, quantiles, intervals and densities: controlled where sound, and else plain."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 from attrs import astuple, frozen
@@ -14,8 +14,12 @@ from zvframework.functionals.base import Functional
 from zvframework.functionals.steps import Kernels, Steps
 from zvframework.marginals.inversion import Pilot
 from zvframework.marginals.plain import Empirical
+from zvframework.marginals.shortest import SampleInterval, from_shares
+from zvframework.marginals.smoothing import KernelDensity
 
 _WORSE = 3.0  # than the plain error, which an error that was widened to hold that can be
+_SLIGHTLY_WORSE = 1.2  # as one end may be by chance, or because it is the sample's own
+_APART = 4.0  # plain errors, within which the sample's own interval lies
 
 Means = Callable[[Functional, int], tuple[Jackknife, Array]]
 """Estimates the k functions of a functional. It returns their choices too, shape (k·m,)."""
@@ -29,8 +33,8 @@ class Answer:
     ----------
     found, plain : Jackknife
     choice : array of str, shape (m, k)
-    unsure : array of bool, shape (m, k)
-        Where the draws say too little.
+    unsure : mapping of str to array of bool, shape (m, k)
+        Where the draws say too little, for each reason.
     conflicts : array of bool, shape (m,)
         The quantities whose controls were discarded, because the draws contradict them.
     """
@@ -38,7 +42,7 @@ class Answer:
     found: Jackknife
     plain: Jackknife
     choice: Array
-    unsure: Array
+    unsure: Mapping[str, Array]
     conflicts: Array
 
 
@@ -49,7 +53,7 @@ def probabilities(each: Iterator[Empirical], thresholds: Array, means: Means) ->
     plain, seen = _joined(plains), np.array(beyond) > 0
     found, choice = _by_quantity(means, Steps(thresholds.T), thresholds.shape)
     usable = (seen & (choice != "none")).ravel() & (found.mean > 0) & (found.mean < 1)
-    unsure = ~seen & np.isfinite(thresholds) & ~np.array(constant)[:, None]
+    unsure = {"unseen": ~seen & np.isfinite(thresholds) & ~np.array(constant)[:, None]}
     return _answer(
         found, plain, usable, _conflicts(found, plain, usable), choice, unsure, thresholds
     )
@@ -62,33 +66,64 @@ def quantiles(each: Iterator[Empirical], levels: Array, means: Means) -> Answer:
     shares, choice = _by_quantity(means, steps, (m, 3 * k))
     controlled = (choice != "none").ravel()
     conflicts = _conflicts(shares, _joined([pilot.shares for pilot in pilots]), controlled)
-    rows = np.arange(3 * k * m).reshape(m, -1)
-    found = _joined([p.inverted(shares.take(own)) for p, own in zip(pilots, rows, strict=True)])
-    plain, unsure = _joined([p.plain for p in pilots]), np.array([p.few for p in pilots])
+    own = list(map(shares.take, np.arange(3 * k * m).reshape(m, -1)))
+    found, fallback = (
+        _joined([*map(way, pilots, own)]) for way in (Pilot.inverted, Pilot.corrected)
+    )
+    plain, few = _joined([p.plain for p in pilots]), np.array([p.few for p in pilots])
     usable = controlled[1::3] & np.isfinite(found.mean) & (found.se < _WORSE * plain.se)
-    return _answer(found, plain, usable, conflicts, choice[:, 1::3], unsure, levels)
+    missed = (~usable & (fallback.se > _WORSE * plain.se)).reshape(m, k)
+    unsure = {"few": few, "missed": missed & ~few}
+    return _answer(found, plain, usable, conflicts, choice[:, 1::3], unsure, levels, fallback)
+
+
+def intervals(each: Iterator[Empirical], prob: float, means: Means) -> Answer:
+    """Return the ends of the shortest intervals that hold the probability `prob`."""
+    samples = [SampleInterval.of(empirical, prob) for empirical in each]
+    thresholds = np.array([sample.thresholds.ravel() for sample in samples])
+    shares, choice = _by_quantity(means, Steps(thresholds.T), thresholds.shape)
+    controlled, plain = choice != "none", _joined([sample.plain for sample in samples])
+    conflicts = _conflicts(shares, _joined([s.shares for s in samples]), controlled.ravel())
+    found, choice = from_shares(samples, shares, plain, prob), choice.reshape(len(choice), 2, -1)
+    # Under several modes the smooth fit can settle on an interval that is only locally shortest.
+    agree = np.abs(found.mean - plain.mean) < _APART * plain.se
+    sound = (agree & (found.se < _SLIGHTLY_WORSE * plain.se)).reshape(-1, 2).all(axis=1)
+    usable = np.repeat(sound & controlled.any(axis=1) & [s.smooth for s in samples], 2)
+    unsure = {
+        "few": np.array([[sample.few] * 2 for sample in samples]),
+        "valley": np.array([[sample.valley, False] for sample in samples]),
+    }
+    leading = np.take_along_axis(choice, (choice != "none").argmax(axis=2)[..., None], 2)[..., 0]
+    leading = np.where(leading == "none", leading[:, ::-1], leading)
+    return _answer(found, plain, usable, conflicts, leading, unsure, None)
 
 
 def densities(each: Iterator[Empirical], points: Array, means: Means) -> Answer:
     """Return densities at `points`, (m, k), which are not negative."""
-    plains, biases, bandwidths, discrete, ends = zip(
+    smoothed, discrete, ends = zip(
         *(
-            (*e.density(t), e.bandwidth, e.discrete, e.values[[0, -1]])
+            (KernelDensity(e).at(t), e.discrete, e.values[[0, -1]])
             for e, t in zip(each, points, strict=True)
         ),
         strict=True,
     )
-    plain, (low, high), atoms = _joined(plains), np.array(ends).T[:, :, None], np.array(discrete)
-    kernels = Kernels(points.T, bandwidth=np.array(bandwidths), smoothing_bias=np.array(biases).T)
+    plain, (low, high) = _joined([s.estimate for s in smoothed]), np.array(ends).T[:, :, None]
+    bandwidth, bias, at_edge, steep = map(
+        np.array, zip(*((s.bandwidth, s.bias, s.at_edge, s.steep) for s in smoothed), strict=True)
+    )
+    kernels = Kernels(points.T, bandwidth=bandwidth.T, smoothing_bias=bias.T)
     found, choice = _by_quantity(means, kernels, points.shape)
-    controlled, within = (choice != "none") & ~atoms[:, None], (low <= points) & (points <= high)
+    atoms, within = np.array(discrete)[:, None], (low <= points) & (points <= high)
+    controlled = (choice != "none") & ~atoms
     usable = (controlled & within).ravel()
     found = Jackknife(found.mean.clip(min=0), found.se, found.deviations)
     # Beyond the draws a kernel only spills over, and the controls only extrapolate.
-    spilled = (controlled.any(axis=1, keepdims=True) & ~within).ravel()
-    nothing = Jackknife(0 * plain.mean, np.hypot(plain.se, plain.mean), plain.deviations)
+    spilled = (controlled.any(axis=1, keepdims=True) & ~within & ~at_edge).ravel()
+    nothing = Jackknife(
+        0 * plain.mean, np.hypot.reduce([plain.se, plain.mean, found.mean]), plain.deviations
+    )
     conflicts, found = _conflicts(found, plain, usable), found.replaced(spilled, nothing)
-    unsure = atoms[:, None] & (np.arange(points.shape[1]) == 0)
+    unsure = {"atoms": atoms & (np.arange(points.shape[1]) == 0), "steep": steep & ~atoms}
     return _answer(found, plain, usable | spilled, conflicts, choice, unsure, None)
 
 
@@ -111,13 +146,17 @@ def _answer(
     usable: Array,
     conflicts: Array,
     choice: Array,
-    unsure: Array,
+    unsure: Mapping[str, Array],
     along: Array | None,
+    fallback: Jackknife | None = None,
 ) -> Answer:
-    """Take the `usable` estimates of the quantities without `conflicts`, and else the plain."""
+    """Take the `usable` estimates of the quantities without `conflicts`, and else the plain.
+
+    A `fallback` holds the plain estimates with other errors.
+    """
     refuted = np.asarray(conflicts.reshape(len(choice), -1).any(axis=1))
     usable = usable.reshape(choice.shape) & ~refuted[:, None]
-    found = plain.replaced(usable.ravel(), found)
+    found = (fallback or plain).replaced(usable.ravel(), found)
     found = found if along is None else _rising(found, along)
     return Answer(found, plain, np.where(usable, choice, "none"), unsure, refuted)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,10 @@ from zvframework._utils.arrays import Array
 from zvframework._utils.memory import require_memory
 from zvframework._utils.names import VariableAxes, element_names
 from zvframework._utils.progress import reading
-from zvframework.diagnostics.convergence import stuck_chains
+from zvframework.diagnostics.agreement import broken_chains
+from zvframework.diagnostics.beyond import with_unseen_errors
 from zvframework.diagnostics.inspection import WIDENED, inspect_draws
+from zvframework.diagnostics.tails import thinned
 from zvframework.diagnostics.validity import doubt_about_controls, widened
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
@@ -28,27 +30,41 @@ from zvframework.fitting.jackknife import Jackknife, plain_estimate
 from zvframework.functionals.base import Functional
 from zvframework.functionals.integrands import integrand
 from zvframework.marginals import answers
-from zvframework.marginals.answers import Answer
+from zvframework.marginals.answers import Answer, Means
 from zvframework.marginals.inversion import FEWEST_BEYOND
-from zvframework.marginals.plain import empiricals
+from zvframework.marginals.plain import Empirical, empiricals
 
 FEWER_POINTS = "Ask for fewer quantities or points at a time, or thin the draws."
 _CONFLICT = (
     "The controls for {} moved the distribution further than chance explains, so the plain answer "
     "is reported. Check the gradient and the bounds, and run the chains longer."
 )
-_FEW_BEYOND = (
-    f"Fewer than {FEWEST_BEYOND} draws lie beyond the level of {{}}, so the estimate and its error "
-    "are unreliable. Take more draws, or ask for a level further from 0 and 1."
-)
-_NONE_BEYOND = (
-    "No draw lies beyond the threshold of {}, so the error is only a bound. Take more draws, or "
-    "use zv.Importance."
-)
-_DISCRETE = (
-    "There is no density for {}, where some values occur again and again, so the estimate only "
-    "smooths them. Use zv.cdf for their probabilities."
-)
+_UNSURE = {
+    "few": (
+        f"Fewer than {FEWEST_BEYOND} draws lie beyond the level of {{}}, so the estimate and its "
+        "error are unreliable. Take more draws, or ask for a level further from 0 and 1."
+    ),
+    "missed": (
+        "The controls put {} further out than the draws can show, so the chains may have missed a "
+        "tail or the neck of a funnel. Run them longer, or use a non-centred parameterisation."
+    ),
+    "unseen": (
+        "No draw lies beyond the threshold of {}, so the error is only a bound. Take more draws, "
+        "or use zv.Importance."
+    ),
+    "atoms": (
+        "There is no density for {}, where some values occur again and again, so the estimate only "
+        "smooths them. Use zv.cdf for their probabilities."
+    ),
+    "valley": (
+        "The posterior has several modes, so the interval that starts at {} holds a stretch of low "
+        "density. It is the shortest single interval. Look at zv.density before you report it."
+    ),
+    "steep": (
+        "The point of {} lies at an end of the draws, towards which the density keeps changing, so "
+        "its limit may be zero or infinite. Ask for a point among the draws, or use zv.cdf."
+    ),
+}
 
 
 @frozen(eq=False)
@@ -61,7 +77,7 @@ class Marginals:
         With only what stays valid.
     quantities : Quantities
     candidates : list of Estimator, or None for the default ones
-        There are none if a chain is stuck.
+        There are none if the chains are stuck, copied or far from converged.
     check : bool
     flags : list of str
         The warnings that have been issued.
@@ -106,7 +122,7 @@ class Marginals:
         new = [flag for flag in found.flags if flag not in issued]
         for flag in new:
             warn(flag)
-        if draws.design.serial and stuck_chains(sample) is not None:
+        if broken_chains(thinned(sample, len(quantities.names))) is not None:
             given = []
         elif given is not None and found.draws is not draws:
             given = applicable(given, subsample(found.draws, quantities))
@@ -114,15 +130,23 @@ class Marginals:
 
     def quantiles(self, levels: Array) -> Result:
         """Return the result of `quantile`."""
-        return self._result(answers.quantiles, "quantile", levels, _FEW_BEYOND)
+        return self._result(answers.quantiles, "quantile", levels)
+
+    def intervals(self, prob: float) -> Result:
+        """Return the result of `hdi`."""
+
+        def ask(each: Iterator[Empirical], _: Array, means: Means) -> Answer:
+            return answers.intervals(each, prob, means)
+
+        return self._result(ask, "hdi", np.array(["lower", "upper"]))
 
     def probabilities(self, thresholds: Array) -> Result:
         """Return the result of `cdf`."""
-        return self._result(answers.probabilities, "threshold", thresholds, _NONE_BEYOND)
+        return self._result(answers.probabilities, "threshold", thresholds)
 
     def densities(self, points: Array, *, discrete: bool = False) -> Result:
         """Return the result of `density`. With `discrete`, such quantities get no warning."""
-        result = self._result(answers.densities, "point", points, "" if discrete else _DISCRETE)
+        result = self._result(answers.densities, "point", points, "atoms" if discrete else "")
         return evolve(result, limits=(0.0, np.inf))
 
     def _means(self, functional: Functional, count: int) -> tuple[Jackknife, Array]:
@@ -132,34 +156,38 @@ class Marginals:
         doubt = None
         # Our own controls are valid once the draws have passed. A user's may not be.
         if self.check and self.candidates and (doubt := doubt_about_controls(found)):
-            self._flag(f"{doubt} {WIDENED}")
-        estimate = found.estimate
+            self.flag(f"{doubt} {WIDENED}")
+        estimate = with_unseen_errors(found) if self.check else found.estimate
         if self.doubtful or doubt:
             estimate = widened(estimate, plain_estimate(found.groups))
         return estimate, np.array(leading_labels(found.fits))
 
-    def _flag(self, flag: str) -> None:
+    def flag(self, flag: str) -> None:
+        """Keep a warning for the results, and issue it."""
         self.flags.append(flag)
         if self.check:
             warn(flag)
 
     @reading()
-    def _result(self, ask: Callable[..., Answer], axis: str, points: Array, doubt: str) -> Result:
-        """Ask for the answers at some `points`, and name them. `doubt` warns of the unsure ones."""
+    def _result(
+        self, ask: Callable[..., Answer], axis: str, points: Array, mute: str = ""
+    ) -> Result:
+        """Ask for the answers at some `points`, and name them. One doubt may be `mute`."""
         quantities, count = self.quantities, points.shape[-1]
         require_room(self.draws, len(quantities.names) * count)
         table = np.broadcast_to(points, (len(quantities.names), count))
         answer = ask(empiricals(self.draws, quantities), table, self._means)
         shapes = {name: (*shape, count) for name, shape in quantities.shapes.items()}
         labels = tuple(
-            _extended(label, f"{point:.10g}")
+            _extended(label, point if isinstance(point, str) else f"{point:.10g}")
             for label, at in zip(quantities.labels, table, strict=True)
             for point in at
         )
         if answer.conflicts.any():
-            self._flag(_CONFLICT.format(listed(np.array(quantities.labels)[answer.conflicts])))
-        if doubt and answer.unsure.any():
-            self._flag(doubt.format(listed(np.array(labels)[answer.unsure.ravel()])))
+            self.flag(_CONFLICT.format(listed(np.array(quantities.labels)[answer.conflicts])))
+        for reason, where in answer.unsure.items():
+            if reason != mute and where.any():
+                self.flag(_UNSURE[reason].format(listed(np.array(labels)[where.ravel()])))
         axes = _with_axis(quantities, axis, points)
         return Result(
             element_names(shapes, axes),

@@ -1,4 +1,4 @@
-"""Quantiles, distribution functions and densities, with their Monte Carlo errors."""
+"""Quantiles, intervals, distribution functions and densities, with their Monte Carlo errors."""
 
 from __future__ import annotations
 
@@ -67,6 +67,47 @@ def quantile(
     """
     levels = as_levels(q, "q")
     return Marginals.of(draws, f, check, candidates).quantiles(levels)
+
+
+@blas_threads(many=False)
+@explained_shortage(FEWER_POINTS)
+def hdi(
+    draws: Draws,
+    prob: float = 0.94,
+    f: Any = None,
+    *,
+    check: bool = True,
+    candidates: Iterable[Estimator] | None = None,
+) -> Result:
+    """Estimate the highest-density interval of each quantity.
+
+    It is the shortest interval that holds the probability `prob`, as in ArviZ. With several modes
+    it is still one interval, and a warning says if it spans a valley. With a mode at a bound, one
+    end is the most extreme draw, and its error reaches the bound.
+
+    Parameters
+    ----------
+    draws : Draws
+    prob : float
+        Strictly between 0 and 1.
+    f, check, candidates
+        As for `quantile`.
+
+    Returns
+    -------
+    Result
+        ``mean.reshape(m, 2)`` holds the lower and upper ends, and `se` their Monte Carlo errors.
+        `plain_mean` is the shortest interval between two draws. Each variable gains a last axis,
+        "hdi".
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).normal(10, 2, size=4000)
+    >>> zv.hdi(zv.Draws(x, gradient=(10 - x) / 4), 0.95).mean.round(3)
+    array([ 6.08, 13.92])
+    """
+    prob = as_probability(prob, "prob")
+    return Marginals.of(draws, f, check, candidates).intervals(prob)
 
 
 @blas_threads(many=False)
@@ -145,8 +186,9 @@ def density(
     Returns
     -------
     Result
-        ``mean.reshape(m, k)`` holds the densities, and `plain_mean` the kernel estimates with
-        Scott's bandwidth. The errors include an estimate of the bias from smoothing.
+        ``mean.reshape(m, k)`` holds the densities, and `plain_mean` the kernel estimates. Their
+        bandwidth is Scott's, or less where the draws show a finer shape. The errors include an
+        estimate of the bias from smoothing.
 
     Examples
     --------
@@ -167,6 +209,16 @@ def as_levels(q: Any, what: str) -> Array:
             f"(0.05, 0.5, 0.95), but is {q!r}. For 95%, write 0.95."
         )
     return levels
+
+
+def as_probability(prob: Any, what: str) -> float:
+    """Return the probability of an interval."""
+    if not isinstance(prob, float | np.floating) or not 0 < prob < 1:
+        raise InputError(
+            f"{what} must be one number strictly between 0 and 1, but is {prob!r}. For 94%, write "
+            "0.94, and pass any quantities as f=."
+        )
+    return float(prob)
 
 
 def _as_points(given: Any, what: str, quantities: int) -> Array:

@@ -11,6 +11,7 @@ from zvframework.fitting.jackknife import Jackknife
 from zvframework.laws.indices import links_for
 from zvframework.laws.links import Link
 from zvframework.marginals.plain import Empirical
+from zvframework.marginals.spread import normal_scores
 from zvframework.rules.groups import jackknife_error
 
 FEWEST_BEYOND = 5
@@ -42,6 +43,8 @@ class Pilot:
         Where F has a slope, so that it can be inverted.
     ends : array, shape (2,)
         The range of the draws.
+    scale : array, shape (k,)
+        The slope of the sample quantiles in their normal scores, on the inner side of each level.
     """
 
     plain: Jackknife
@@ -51,6 +54,7 @@ class Pilot:
     few: Array
     smooth: Array
     ends: Array
+    scale: Array
 
     @classmethod
     def of(cls, empirical: Empirical, levels: Array) -> Pilot:
@@ -69,7 +73,9 @@ class Pilot:
         )
         smooth = (np.diff(thresholds) > 0).all(axis=1) & ~few & (not empirical.discrete)
         shares = empirical.cdf(thresholds.ravel())
-        return cls(plain, ladder, values, shares, few, smooth, empirical.values[[0, -1]])
+        inner = special.ndtr(special.ndtri(levels) + np.where(levels < 0.5, 1, -1))
+        scale = np.abs(empirical.inverse(inner) - plain.mean) * (not empirical.discrete)
+        return cls(plain, ladder, values, shares, few, smooth, empirical.values[[0, -1]], scale)
 
     @property
     def thresholds(self) -> Array:
@@ -94,6 +100,17 @@ class Pilot:
                 found[k], se[k], deviations[:, k] = ranked
         inside = (self.ends[0] < found) & (found < self.ends[1])
         return Jackknife(np.where(inside & self.smooth, found, np.nan), se, deviations)
+
+    def corrected(self, shares: Jackknife) -> Jackknife:
+        """Return the sample quantiles, with errors that reach where the estimates of F point.
+
+        Chains that miss a tail show no sign of it, and the quantile may even lie beyond them.
+        """
+        distances = normal_scores(shares.mean[1::3]) - normal_scores(self.shares.mean[1::3])
+        sharper = shares.se[1::3] < self.shares.se[1::3]
+        return self.plain.with_se(
+            np.maximum(self.plain.se, np.abs(distances) * self.scale * sharper)
+        )
 
     def _by_parabola(self, shares: Jackknife, link: Link) -> Jackknife:
         """Interpolate on the scale of a `link`. The error is infinite where that is unsound."""

@@ -1,4 +1,4 @@
-"""Sample quantiles, the empirical distribution function and the kernel density, with errors."""
+"""Sample quantiles and the empirical distribution function, with errors."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ import numpy as np
 from attrs import frozen
 from scipy import special
 
-from zvframework._utils.arrays import EPS, Array, effective_count, even_slices
+from zvframework._utils.arrays import EPS, Array, even_slices
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
 from zvframework.draws.quantities import Quantities
 from zvframework.fitting.jackknife import Jackknife
 from zvframework.laws.normal_scores import location_scale
-from zvframework.marginals.spread import Spread, as_estimates, inverted, jackknife_variance
+from zvframework.marginals.spread import Spread, as_estimates, inverted
 
 _LADDER = special.ndtr(np.linspace(-3.25, 3.25, 27))  # the levels at which variances are pooled
 _RUNGS = np.gradient(_LADDER)
@@ -23,9 +23,7 @@ _ATOM_SHARE = 0.01  # of the draws at one value; rounding to single precision gi
 _ATOM_VISITS = 3  # a Markov chain may stay at any value, but it returns only to an atom
 _FRESH = 0.9  # the share of moves that reach a new value, below which values are revisited
 _LATTICE = 0.004  # standard deviations between values; six stored digits are mostly finer
-_KERNEL_REACH = 6.0  # bandwidths, beyond which a normal kernel is below 2e-8 of its peak
 _BATCH_VALUES = 2**22  # draws × quantities that are read at a time
-_EDGE_SHARE = 0.25  # of a uniform law's draws near an extreme; a normal law has 0.01 of them
 
 
 @frozen(eq=False)
@@ -58,13 +56,6 @@ class Empirical:
         return cls(values[order], order, group[order], ordered, unit)
 
     @property
-    def in_order(self) -> Array:
-        """The values in the order of their rows."""
-        values = np.empty(len(self.values))
-        values[self.order] = self.values
-        return values
-
-    @property
     def constant(self) -> bool:
         """Whether all the values are the same."""
         return bool(self.values[0] == self.values[-1])
@@ -81,116 +72,85 @@ class Empirical:
 
     def cdf(self, thresholds: Array, *, counted: bool = True) -> Jackknife:
         """Return the share of the draws at or below each threshold."""
-        rows = self._shares(thresholds)
+        rows = self.shares(thresholds)
         # Stratified draws can agree exactly, and still be off by a part of one draw.
         least = np.where(rows[0] * (1 - rows[0]) > 0, 0.0 if self.discrete else 0.3, 1.5)
         se = self._spread.se(rows, counted=counted)
-        return as_estimates(rows, np.maximum(se, least * self._least_share))
+        return as_estimates(rows, np.maximum(se, least * self.least_share))
 
     def quantile(self, levels: Array) -> tuple[Jackknife, Jackknife]:
         """Return the sample quantiles, and the shares of the draws below them.
 
         The quantiles are NumPy's by default, or drawn values if there are atoms.
         """
-        shares = self.cdf(self.inverse(levels), counted=False)
+        found = self.inverse(levels)
+        shares = self.cdf(found, counted=False)
+        if self.discrete:  # an atom has a share below it too, and either may be the one in doubt
+            below = self.cdf(np.nextafter(found, -np.inf), counted=False)
+            shares = shares.replaced(below.se > shares.se, below)
         return inverted(self.inverse, levels, shares, jumps=self.discrete), shares
 
-    @np.errstate(over="ignore")
-    def density(self, points: Array) -> tuple[Jackknife, Array]:
-        """Return the normal kernel estimate, reflected at an edge where the draws pile up.
-
-        Its error includes the smoothing bias, judged by the change under a wider kernel. The
-        second result is the bias of a kernel that is not reflected.
-        """
-        rows = self._kernel_sums(points, self.bandwidth)
-        bias = self._kernel_sums(points, np.sqrt(2) * self.bandwidth)[0] - rows[0]
-        unseen = 0.5 * self._least_share / self.bandwidth
-        own = np.sqrt(jackknife_variance(rows * self.bandwidth)) / self.bandwidth
-        at_edge = np.abs(points[:, None] - self._edges).min(axis=1) < 3 * self.bandwidth
-        estimate = as_estimates(rows, np.hypot(np.hypot(own, bias), unseen))
-        return estimate, np.abs(bias) + at_edge * rows[0] / 2
+    def effective_share(self, points: Array) -> Array:
+        """Return the share of one effective draw near each point."""
+        return np.maximum(self._spread.ratio(self.shares(points)[0]), self.least_share)
 
     @cached_property
-    def bandwidth(self) -> float:
-        """Scott's, from the standard deviation or from the deciles if those are closer."""
-        count = len(self.values) if self.weights is None else effective_count(self.weights)
-        low, high = self.inverse(np.array([0.1, 0.9]))
-        unit = location_scale(self.values)[1]
-        z = (self.values - low) / unit
-        deviations = z - np.average(z, weights=self.weights)
-        sd = unit * np.sqrt(np.average(deviations**2, weights=self.weights))
-        spread = min(sd, (high - low) / 2) or sd or max(EPS * abs(low), 1e-150)
-        return float(spread * count**-0.2)
+    def totals(self) -> Array:
+        """The weight of all draws and of those outside each group, shape (1 + groups, 1)."""
+        return with_and_without(np.bincount(self.group, self.weights)[:, None])
 
     @cached_property
-    def _totals(self) -> Array:
-        return _with_and_without(np.bincount(self.group, self.weights)[:, None])
-
-    @cached_property
-    def _cumulative(self) -> Array:
+    def cumulative(self) -> Array:
+        """The share of the draws up to each value."""
         weights = np.ones(len(self.values)) if self.weights is None else self.weights
-        return np.asarray(weights.cumsum() / self._totals[0])
+        return np.asarray(weights.cumsum() / self.totals[0])
 
     @cached_property
-    def _least_share(self) -> float:
+    def least_share(self) -> float:
         """The share of one draw in the tails."""
         outermost = 1.0 if self.weights is None else self.weights[[0, -1]].min()
-        return float(outermost / self._totals[0, 0])
+        return float(outermost / self.totals[0, 0])
 
     @cached_property
     def _spread(self) -> Spread:
-        return Spread.of(self._shares(self.inverse(_LADDER)), _RUNGS)
+        return Spread.of(self.shares(self.inverse(_LADDER)), _RUNGS)
 
-    def _shares(self, thresholds: Array) -> Array:
+    def shares(self, thresholds: Array) -> Array:
         """Return F from all draws and without each group, shape (1 + groups, thresholds)."""
         counts = self.values.searchsorted(thresholds, "right")
         ends = np.sort(np.concatenate([counts, [0, len(self.values)]]))
         groups, lengths, back = (
-            len(self._totals) - 1,
+            len(self.totals) - 1,
             ends[1:] - ends[:-1],
             ends[1:].searchsorted(counts),
         )
         key = np.repeat(groups * np.arange(len(lengths)), lengths) + self.group
         sums = np.bincount(key, self.weights, groups * len(lengths)).reshape(-1, groups)
-        below = _with_and_without(sums.cumsum(axis=0).T)
+        below = with_and_without(sums.cumsum(axis=0).T)
         return np.asarray(below[:, back] / below[:, -1:])
 
     def inverse(self, levels: Array) -> Array:
         """Return the sample quantiles alone."""
         values, last = self.values, len(self.values) - 1
         if self.discrete or self.weights is not None:
-            return values[self._cumulative.searchsorted(levels - 4 * EPS).clip(0, last)]
+            return values[self.cumulative.searchsorted(levels - 4 * EPS).clip(0, last)]
         place = levels.clip(0, 1) * last
         left = np.minimum(place.astype(np.intp), last - 1)
         return np.asarray(values[left] + (place - left) * (values[left + 1] - values[left]))
 
-    @cached_property
-    def _edges(self) -> tuple[float, float]:
-        """The extreme draws where the density is plainly cut off there, and otherwise ±∞."""
-        low, high = self.values[[0, -1]]
-        near = self._shares(np.array([low + self.bandwidth, high - self.bandwidth]))[0]
-        uniform = self.bandwidth / max(3 * float(location_scale(self.values)[1]), self.bandwidth)
-        enough = max(_EDGE_SHARE * uniform, 10 / len(self.values))
-        return low if near[0] > enough else -np.inf, high if 1 - near[1] > enough else np.inf
-
-    def _kernel_sums(self, points: Array, bandwidth: float) -> Array:
-        (low, high), groups = self._edges, len(self._totals) - 1
-        sums, reach = np.zeros((groups, len(points))), _KERNEL_REACH * bandwidth
-        for k in np.flatnonzero((points >= low) & (points <= high)):
-            near = slice(*self.values.searchsorted([points[k] - reach, points[k] + reach]))
-            images = [points[k], *(2 * e - points[k] for e in (low, high) if np.isfinite(e))]
-            z = (self.values[near] - np.array(images)[:, None]) / bandwidth
-            kernel = np.exp(-0.5 * z**2).sum(axis=0)
-            weighted = kernel if self.weights is None else kernel * self.weights[near]
-            sums[:, k] = np.bincount(self.group[near], weighted, groups)
-        return np.asarray(_with_and_without(sums) / (self._totals * bandwidth * np.sqrt(2 * np.pi)))
-
 
 def empiricals(draws: Draws, quantities: Quantities) -> Iterator[Empirical]:
-    """Yield the draws of each quantity in turn, holding only a few columns at a time."""
+    """Yield the draws of each quantity in turn."""
     edges = np.append(draws.design.batches(draws.chains, draws.length)[:, 0], draws.size)
     group = np.repeat(np.arange(len(edges) - 1, dtype=np.int16), np.diff(edges))
-    weights, count = None if draws.weights is None else draws.weights.ravel(), len(quantities.names)
+    weights = None if draws.weights is None else draws.weights.ravel()
+    for columns in whole_columns(draws, quantities):
+        yield from (Empirical.of(column, group, weights, draws.design.unit) for column in columns)
+
+
+def whole_columns(draws: Draws, quantities: Quantities) -> Iterator[Array]:
+    """Yield all the draws of a few quantities at a time, with shape (few, n)."""
+    count = len(quantities.names)
     for part in even_slices(0, count, max(_BATCH_VALUES // draws.size, 4)):
         columns = np.empty((part.stop - part.start, draws.size))
         for rows in even_slices(0, draws.size, max(256, _BATCH_VALUES // max(count, draws.dim))):
@@ -198,10 +158,10 @@ def empiricals(draws: Draws, quantities: Quantities) -> Iterator[Empirical]:
                 columns[:, rows] = quantities.evaluate(Block(draws, rows))[:, part].T
                 if not np.isfinite(columns[:, rows]).all():
                     quantities.require_finite(Block(draws, rows))
-        yield from (Empirical.of(column, group, weights, draws.design.unit) for column in columns)
+        yield columns
 
 
-def _with_and_without(sums: Array) -> Array:
+def with_and_without(sums: Array) -> Array:
     """Turn the sums of each group, (groups, k), into their total and those without each group."""
     kept = 1 - np.eye(len(sums) + 1, len(sums), -1)  # subtracting would lose the light groups
     return np.asarray(kept @ sums)

@@ -13,6 +13,10 @@ from zvframework.fitting.jackknife import Jackknife
 
 _ANCHORS = np.linspace(-3, 3, 9)  # normal scores, between which relative variances are pooled
 _REACH = 1 + 1e-9  # so that rounding does not leave an atom just outside an interval
+_RARE = 2.0  # times the 95% interval of F, which the truth leaves once in 1,500 runs
+# The ends of that wider interval lie within these multiples of the quantile's own. A smooth tail
+# stays within the second by itself, and so keeps its error.
+_FAR_ATOM, _FAR = 1.75, 2.8
 _ADDED = 2.0  # effective draws on each side of a threshold, as in Agresti and Coull's interval
 
 
@@ -56,13 +60,17 @@ class Spread:
         ratios = (pooling @ jackknife_variance(rows))[seen] / binomial[seen]
         return cls(np.interp(_ANCHORS, _ANCHORS[seen], ratios))
 
+    def ratio(self, shares: Array) -> Array:
+        """Return one over the effective size, where F has some values."""
+        return np.asarray(np.interp(normal_scores(shares), _ANCHORS, self.ratios))
+
     def se(self, rows: Array, *, counted: bool = False) -> Array:
         """Return the error of estimates of F: their own, or their neighbours' if that is larger.
 
         `counted` allows for a count of draws in the tail that is small by chance.
         """
         shares = rows[0].clip(0, 1)
-        ratio = np.interp(normal_scores(shares), _ANCHORS, self.ratios)
+        ratio = self.ratio(shares)
         added = _ADDED * ratio * counted
         pooled = ratio * (shares + added) * (1 - shares + added)
         return np.sqrt(np.maximum(jackknife_variance(rows), pooled.clip(max=0.25)))
@@ -75,14 +83,14 @@ def inverted(
 
     F's 95% interval is mapped through F⁻¹, which needs no density. The error is the root mean
     square of its two arms, over the critical value. If F `jumps` it is the longer arm, so that
-    the interval reaches the next atom.
+    the interval reaches the next atom. An atom or a gap a little further off may still lie between
+    the estimate and the truth, so the error also allows for a much wider interval.
     """
     critical = special.stdtrit(len(shares.deviations) - 1, 0.975)
-    reach = critical * shares.se
-    low, middle, high = inverse(np.concatenate([levels - reach, levels, levels + reach])).reshape(
-        3, -1
-    )
-    arms = high - middle, middle - low
-    se = (_REACH * np.maximum(*arms) if jumps else np.hypot(*arms) / np.sqrt(2)) / critical
+    reach = np.outer([0, -critical, critical, -_RARE * critical, _RARE * critical], shares.se)
+    middle, *ends = inverse((levels + reach).ravel()).reshape(len(reach), -1)
+    arms, far = np.split(np.abs(np.array(ends) - middle), 2)
+    se = (_REACH * arms.max(axis=0) if jumps else np.hypot(*arms) / np.sqrt(2)) / critical
+    se = np.maximum(se, far.max(axis=0) / (_FAR_ATOM if jumps else _FAR) / critical)
     slope = np.divide(se, shares.se, out=np.zeros(len(se)), where=shares.se > 0)
     return Jackknife(middle, np.maximum(se, 2 * EPS * np.abs(middle)), -slope * shares.deviations)

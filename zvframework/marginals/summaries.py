@@ -2,138 +2,82 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Literal
 
 import numpy as np
-from attrs import frozen
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.cores import blas_threads
-from zvframework._utils.extras import require
 from zvframework._utils.memory import explained_shortage
-from zvframework._utils.names import (
-    Catalogue,
-    Names,
-    VariableAxes,
-    VariableShapes,
-)
-from zvframework.diagnostics.mixing import rhat
+from zvframework.diagnostics.agreement import UNCONVERGED, not_converged
+from zvframework.diagnostics.mixing import mixing_table
 from zvframework.draws.draws import Draws
 from zvframework.draws.quantities import Quantities
-from zvframework.errors import diverted_warnings, warn
+from zvframework.errors import InputError, diverted_warnings, warn
 from zvframework.estimators.automatic import estimate
 from zvframework.estimators.estimator import Estimator
+from zvframework.estimators.result import Result
 from zvframework.estimators.search import as_estimators
 from zvframework.estimators.summaries import std
-from zvframework.estimators.tables import as_dataset
+from zvframework.interop.pymc import is_model
 from zvframework.interop.runs import as_draws
 from zvframework.marginals.checked import Marginals, require_room
-from zvframework.marginals.estimates import as_levels
-from zvframework.marginals.layout import as_html, as_text, quantile_column
-from zvframework.marginals.plain import Empirical, empiricals
+from zvframework.marginals.estimates import as_levels, as_probability
+from zvframework.marginals.layout import equal_tails, quantile_column
+from zvframework.marginals.plain import whole_columns
+from zvframework.marginals.table import Summary
+from zvframework.marginals.variables import chosen_quantities
 
-_MOST_ROWS = 60  # that are shown
-_FEWEST_FOR_RHAT = 4  # draws in a chain, which is split in two
+__all__ = ["Summary", "summary"]
 
-
-@frozen(eq=False, repr=False)
-class Summary:
-    """The table that `zv.summary` returns, with one row for each scalar quantity.
-
-    Attributes
-    ----------
-    names, labels, shapes, axes, flags
-        As for `Result`.
-    levels : tuple of float
-        Those of the quantiles, in rising order.
-    columns : mapping of str to array of shape (m,)
-        "mean", "sd" and the quantiles "q5", "q50", ... describe the posterior, and two quantiles
-        bound a credible interval. "mcse_mean", "mcse_sd", "mcse_q5", ... are their Monte Carlo
-        standard errors, which shrink as the draws grow. "r_hat" compares the chains. "gain" is
-        how many times as many draws the plain mean would need for the same error, and
-        "quantile_gain" is the geometric mean of the same for the quantiles.
-    """
-
-    names: tuple[str, ...]
-    labels: tuple[str, ...]
-    shapes: VariableShapes
-    axes: VariableAxes
-    flags: tuple[str, ...]
-    levels: tuple[float, ...]
-    columns: Mapping[str, Array]
-
-    __iter__ = None  # or Python would iterate through __getitem__
-
-    def __getitem__(self, wanted: Names) -> Summary:
-        """Return the rows of the `wanted` variables or elements, as ``result[wanted]`` does."""
-        catalogue = self._catalogue
-        rows = catalogue.look_up(wanted, "summary", 'columns["mean"]')
-        kept, columns = catalogue.take(rows), {name: a[rows] for name, a in self.columns.items()}
-        return Summary(
-            kept.names, kept.labels, kept.shapes, kept.axes, self.flags, self.levels, columns
-        )
-
-    def __contains__(self, name: object) -> bool:
-        """Return whether ``summary[name]`` finds anything."""
-        return name in self._catalogue
-
-    @property
-    def _catalogue(self) -> Catalogue:
-        return Catalogue(self.shapes, self.axes, self.names, self.labels)
-
-    def to_frame(self) -> Any:
-        """Return the `columns` as a pandas data frame, indexed by the `labels`.
-
-        Any warnings are in ``attrs["flags"]``.
-        """
-        pandas = require("pandas")
-        frame = pandas.DataFrame(dict(self.columns), pandas.Index(self.labels, name="name"))
-        frame.attrs["flags"] = list(self.flags)
-        return frame
-
-    def to_xarray(self) -> Any:
-        """Return an xarray dataset that holds each variable in its shape, with labelled axes.
-
-        The first axis, "statistic", has the `columns`.
-        """
-        return as_dataset(self.columns, self._catalogue, {"flags": "\n".join(self.flags)})
-
-    def to_text(self, rows: int | None = None) -> str:
-        """Return the table as text, with at most `rows` rows; by default all."""
-        return as_text(self.labels, self.levels, self.columns, self.flags, rows)
-
-    def __repr__(self) -> str:
-        return self.to_text(_MOST_ROWS)
-
-    def _repr_html_(self) -> str:
-        return as_html(self.labels, self.levels, self.columns, self.flags, _MOST_ROWS)
+_USUAL = (0.05, 0.5, 0.95)
 
 
 @blas_threads(many=False)
 @explained_shortage()
 def summary(
-    draws: Draws,
+    draws: Any,
     f: Any = None,
     *,
-    quantiles: Any = (0.05, 0.5, 0.95),
+    model: Any = None,
+    data: Any = None,
+    var_names: str | Iterable[str] | None = None,
+    filter_vars: Literal["like", "regex"] | None = None,
+    ci_prob: float | None = None,
+    ci_kind: Literal["eti", "hdi"] | None = None,
+    quantiles: Any = _USUAL,
     check: bool = True,
     candidates: Iterable[Estimator] | None = None,
 ) -> Summary:
     """Summarise the posterior of each quantity, with zero-variance precision.
 
-    The columns are those of `zv.estimate`, `zv.std` and `zv.quantile`, which here share what they
-    learn of the posterior. The table prints each number down to the digit that its Monte Carlo
-    error reaches.
+    The columns are those of `zv.estimate`, `zv.std`, `zv.quantile` and `zv.hdi`, which here share
+    what they learn of the posterior. The table prints each number down to the digit that its Monte
+    Carlo error reaches.
 
     Parameters
     ----------
-    draws : Draws
+    draws : Draws, or the run of a sampler that has an adapter
     f : callable, array, name or dict of these, optional
         The m quantities, as for `zv.estimate`.
+    model : optional
+        What was sampled, where the run does not hold it: a PyMC or Bambi model, a Stan program, or
+        the log density of a BlackJAX or emcee run.
+    data : optional
+        The data of a Stan program, as for `zv.from_stan`.
+    var_names : str or list of str, optional
+        The variables to summarise. Names that start with "~" choose all but those.
+    filter_vars : {"like", "regex"}, optional
+        Treat `var_names` as parts of names, or as regular expressions.
+    ci_prob : float, optional
+        The probability of the credible interval; 0.94 if only `ci_kind` is given.
+    ci_kind : {"eti", "hdi"}, optional
+        An interval with equal tails, whose ends are quantile columns such as "q3" and "q97", or the
+        shortest one, in "hdi_lower" and "hdi_upper". By default the first.
     quantiles : float or sequence of float
-        The levels, strictly between 0 and 1. The default gives the median and a 90% credible
-        interval.
+        Levels strictly between 0 and 1. By default the median, and also 0.05 and 0.95 unless
+        another interval is asked for.
     check : bool
         Whether to test that the controls are valid and the error bars can be trusted.
     candidates : iterable of Estimator, optional
@@ -155,44 +99,70 @@ def summary(
     >>> zv.summary(draws)["theta"].columns["q95"].round(2)
     array([2.93])
     """
-    levels, draws = np.unique(as_levels(quantiles, "quantiles")), as_draws(draws)
-    quantities = Quantities.of(f, draws)
+    if model is None and is_model(f):
+        f, model = None, f
+    levels, ci_prob = _levels(quantiles, ci_prob, ci_kind)
+    draws = as_draws(draws, model, data)
+    quantities = chosen_quantities(f, draws, var_names, filter_vars)
     require_room(draws, 3 * len(levels) * len(quantities.names))  # three steps for a quantile
     candidates = None if candidates is None else as_estimators(candidates)
-    means = estimate(draws, quantities, check=check, candidates=candidates)
-    repeated: list[str] = []
-    with diverted_warnings(repeated.append):
+    raised: list[str] = []
+    with diverted_warnings(raised.append):  # each estimate would repeat those about the draws
+        means = estimate(draws, quantities, check=check, candidates=candidates)
         deviations = std(draws, quantities, check=check, candidates=candidates)
-    for flag in dict.fromkeys(repeated):
-        if flag not in means.flags:
-            warn(flag)
-    issued = tuple(dict.fromkeys([*means.flags, *deviations.flags]))
-    found = Marginals.of(draws, quantities, check, candidates, issued).quantiles(levels)
-    sd, sd_error = deviations.mean, deviations.se
-    mixing = np.array([_r_hat(each, draws) for each in empiricals(draws, quantities)])
-    keys = ["mean", "sd", *map(quantile_column, levels)]
-    values = [means.mean, sd, *found.mean.reshape(len(sd), -1).T]
-    errors = [means.se, sd_error, *found.se.reshape(len(sd), -1).T]
+        issued = tuple(dict.fromkeys([*means.flags, *deviations.flags]))
+        marginals = Marginals.of(draws, quantities, check, candidates, issued)
+        points = marginals.quantiles(levels)
+        ends = marginals.intervals(ci_prob) if ci_prob and ci_kind == "hdi" else None
+        mixing = _mixing(draws, quantities)
+        worst = int(np.nan_to_num(mixing["r_hat"]).argmax())
+        if mixing["r_hat"][worst] > UNCONVERGED and "converged" not in "".join(marginals.flags):
+            marginals.flag(not_converged(mixing["r_hat"][worst], quantities.labels[worst]))
+    for flag in dict.fromkeys(raised):
+        warn(flag)
+    parts = [(means, ["mean"]), (deviations, ["sd"]), (points, [*map(quantile_column, levels)])]
+    parts += [] if ends is None else [(ends, ["hdi_lower", "hdi_upper"])]
     with np.errstate(divide="ignore"):
-        gains = np.exp(np.log(found.variance_ratio).reshape(len(sd), -1).mean(axis=1))
-    columns = {
-        **dict(zip(keys, values, strict=True)),
-        **{f"mcse_{key}": error for key, error in zip(keys, errors, strict=True)},
-        "r_hat": mixing,
-        "gain": means.variance_ratio,
-        "quantile_gain": gains,
-    }
+        gains = np.exp(np.log(points.variance_ratio).reshape(-1, len(levels)).mean(axis=1))
+    columns = _estimates(parts) | mixing | {"gain": means.variance_ratio, "quantile_gain": gains}
     return Summary(
         quantities.names,
         quantities.labels,
         quantities.shapes,
         quantities.axes,
-        found.flags,
+        tuple(dict.fromkeys(marginals.flags)),
         tuple(levels.tolist()),
         columns,
+        ci_prob=ci_prob,
     )
 
 
-def _r_hat(empirical: Empirical, draws: Draws) -> float:
-    chains = empirical.in_order.reshape(draws.chains, -1)
-    return float(rhat(chains)) if draws.length >= _FEWEST_FOR_RHAT else np.nan
+def _levels(quantiles: Any, ci_prob: Any, ci_kind: Any) -> tuple[Array, float | None]:
+    """Return the levels of the quantile columns, and the probability of any interval."""
+    if ci_kind not in (None, "eti", "hdi"):
+        raise InputError(f'ci_kind must be "eti" or "hdi", but is {ci_kind!r}.')
+    if ci_prob is None and ci_kind is None:
+        return np.unique(as_levels(quantiles, "quantiles")), None
+    prob = as_probability(0.94 if ci_prob is None else ci_prob, "ci_prob")
+    levels = as_levels(0.5 if quantiles is _USUAL else quantiles, "quantiles")
+    return np.union1d(levels, () if ci_kind == "hdi" else equal_tails(prob)), prob
+
+
+def _estimates(parts: list[tuple[Result, list[str]]]) -> dict[str, Array]:
+    """Cut results into the columns that are named beside them, followed by their errors."""
+    return {
+        prefix + key: getattr(result, field).reshape(-1, len(keys))[:, j]
+        for prefix, field in (("", "mean"), ("mcse_", "se"))
+        for result, keys in parts
+        for j, key in enumerate(keys)
+    }
+
+
+def _mixing(draws: Draws, quantities: Quantities) -> dict[str, Array]:
+    """Return R-hat and the effective sizes. Each walker of an ensemble counts as a chain."""
+    walkers = draws.design.unit if draws.design.serial else 1
+    tables = []
+    for columns in whole_columns(draws, quantities):
+        by_walker = columns.reshape(len(columns), draws.chains, -1, walkers).transpose(1, 3, 2, 0)
+        tables.append(mixing_table(by_walker.reshape(draws.chains * walkers, -1, len(columns))))
+    return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}

@@ -115,7 +115,7 @@ def _among(model: Summary | Draws, names: Iterable[str]) -> list[str]:
 
 def _options(table: Summary) -> dict[str, Any]:
     """Return the arguments of `summary` that give the intervals of a `table`."""
-    hdi = {"ci_kind": "hdi", "ci_prob": getattr(table, "ci_prob", None)}
+    hdi = {"ci_kind": "hdi", "ci_prob": table.ci_prob}
     return {"quantiles": table.levels} | (hdi if "hdi_lower" in table.columns else {})
 
 
