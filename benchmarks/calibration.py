@@ -1,4 +1,4 @@
-"""How `zv.estimate` and its errors fare on posteriors with known answers."""
+"""How the estimates and their errors fare on posteriors with known answers."""
 
 import argparse
 import warnings
@@ -10,6 +10,7 @@ import numpy as np
 from attrs import frozen
 
 import zvframework as zv
+from benchmarks import coverage, menagerie
 from benchmarks.common import geometric_mean, independent_runs, print_table
 from benchmarks.hierarchies import DEVELOPMENT, HELD_OUT, hierarchy
 from benchmarks.posteriors import Posterior, posteriors
@@ -96,7 +97,7 @@ def explicit(chosen: Iterable[Posterior], runs: int, seed: int) -> None:
 
 
 def main() -> None:
-    parts = ["small", "development", "held-out", "explicit"]
+    parts = ["small", "development", "held-out", "explicit", "summaries"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--runs", type=int, default=200, help="of 4 × 1,000 draws")
@@ -109,11 +110,13 @@ def main() -> None:
         (hierarchy(name) for name in names if options.only in name)
         for names in (DEVELOPMENT, HELD_OUT)
     )
+    cases = (menagerie.DEVELOPMENT | menagerie.HELD_OUT).items()
     jobs = [
         partial(automatic, small),
         partial(automatic, development),
         partial(automatic, held_out),
         partial(explicit, [each for each in small if each.name == "GARCH"]),
+        partial(coverage.table, {name: make for name, make in cases if options.only in name}),
     ]
     for part, job in zip(parts, jobs, strict=True):
         if part in (options.parts or parts):
