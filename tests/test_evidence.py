@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import zvframework as zv
 from benchmarks.evidence import counts, regression
@@ -164,3 +164,16 @@ def test_bad_options_are_explained():
     ]:
         with pytest.raises(zv.InputError, match=message):
             call()
+
+
+def test_an_integrand_that_diverges_at_the_prior_gets_the_ratios():
+    """One observation of 1 ~ Normal(0, sd), with sd half-normal: E[log L] is −∞ under the prior."""
+    prior = zv.FunctionTarget(
+        lambda u: u[:, 0] - np.exp(2 * u[:, 0]) / 2, 1, lambda u: 1 - np.exp(2 * u), True
+    )
+    seen = zv.FunctionTarget(
+        lambda u: -u[:, 0] - np.exp(-2 * u[:, 0]) / 2, 1, lambda u: np.exp(-2 * u) - 1, True
+    )
+    found = zv.evidence(zv.temper(prior, seen, 500, warmup=200, rng=0, sampler=zv.HMC()))
+    lower, upper = found.interval(1 - 1e-4)
+    assert lower < np.log(np.sqrt(2 / np.pi) * special.k0(1)) < upper < lower + 0.1

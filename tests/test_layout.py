@@ -13,7 +13,7 @@ import zvframework as zv
 
 PACKAGE = Path(zv.__file__).parent
 FOUNDATION = ["_moved", "errors", "_utils", "targets", "coordinates", "draws"]
-SAMPLING = [*FOUNDATION, "samplers", "datasets", "models"]
+SAMPLING = [*FOUNDATION, "interop", "samplers", "datasets", "models"]
 ESTIMATING = [
     *FOUNDATION,
     *("interop", "trials", "operators", "rules", "hierarchy", "laws", "functionals"),

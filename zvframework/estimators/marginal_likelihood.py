@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -14,7 +16,7 @@ from zvframework.draws.draws import Draws
 from zvframework.draws.tempered import Tempered, as_temperatures, overlap_of
 from zvframework.errors import InputError, warn
 from zvframework.estimators.automatic import estimate_by
-from zvframework.estimators.estimator import Estimator
+from zvframework.estimators.estimator import Estimator, average
 from zvframework.estimators.log_scale import log_expectation
 from zvframework.estimators.result import Result, jackknives
 from zvframework.fitting.jackknife import Jackknife
@@ -58,6 +60,22 @@ class Evidence:
         (lower,), (upper,) = self._total.interval(level)
         return float(lower - 2 * abs(self.bias)), float(upper + 2 * abs(self.bias))
 
+    def log_bayes_factor(self, other: Evidence) -> Result:
+        """Return this log evidence less that of `other`, a model of the same data.
+
+        Its error includes both biases. Positive values favour this model.
+        """
+        if not isinstance(other, Evidence):
+            raise InputError(f"Expected what zv.evidence returns, but got {type(other).__name__}.")
+        found, plain = (
+            mine.transform(partial(np.add, -theirs.mean)).with_se(np.hypot(mine.se, theirs.se))
+            for mine, theirs in zip(jackknives(self._total), jackknives(other._total), strict=True)
+        )
+        found = found.with_se(found.se + abs(self.bias) + abs(other.bias))
+        return _named(
+            "log Bayes factor", self._total.choice[0], self.flags + other.flags, found, plain
+        )
+
     def __repr__(self) -> str:
         bias = f"; quadrature bias {self.bias:+.2g}" if self.bias else ""
         return f"{self._total}\n{len(self.temperatures)} temperatures{bias}"
@@ -66,7 +84,7 @@ class Evidence:
 @explained_shortage()
 def evidence(
     tempered: Tempered,
-    method: str = "second_order",
+    method: str | None = None,
     *,
     estimator: Estimator | None = None,
     temperatures: Any = None,
@@ -77,9 +95,10 @@ def evidence(
     Parameters
     ----------
     tempered : Tempered
-    method : {"second_order", "first_order", "ratios"}
+    method : {"second_order", "first_order", "ratios"}, optional
         Thermodynamic integration of E(t) = Eₜ[log L] by the trapezoid rule with or without the
         correction from E′(t) = Varₜ[log L]; or the product of the ratios Eₜ[L^(t′ − t)].
+        By default the first, unless its bias is large and the ratios are reliable.
     estimator : Estimator, optional
         By default `zv.estimate` chooses the controls.
     temperatures : array, optional
@@ -90,18 +109,24 @@ def evidence(
     """
     if not isinstance(tempered, Tempered):
         raise InputError(
-            f"Expected zv.Tempered, but got {type(tempered).__name__}. Call zv.temper(prior, "
-            "likelihood), or wrap arrays as zv.Tempered(temperatures, x, ...)."
+            f"Expected zv.Tempered, but got {type(tempered).__name__}. Pass zv.temper(model) "
+            "or zv.temper(prior, likelihood), or wrap arrays as zv.Tempered(temperatures, x, ...)."
         )
-    if method not in (*_QUADRATURES, "ratios"):
+    if method not in (*_QUADRATURES, "ratios", None):
         raise InputError(f"method must be one of {[*_QUADRATURES, 'ratios']}, but is {method!r}.")
     if not isinstance(estimator, Estimator | None):
         raise InputError(f"estimator must be a zv.Estimator or None, but is {estimator!r}.")
     sampled = tempered.temperatures
     ladder = sampled if temperatures is None else as_temperatures(temperatures)
     run = estimate_by(estimator)
-    checked = np.unique(sampled[[0, len(sampled) // 2, -1]]) if check else ()
-    flags = [flag for t in checked for flag in run(tempered.at(t)).flags]
+    method = method or _default_method(tempered, ladder)
+    flags: list[str] = []
+    for t in np.unique(sampled[[0, len(sampled) // 2, -1]]) if check else ():
+        draws = tempered.at(t)
+        values = draws.quantities["log_likelihood"]
+        if estimator is None:  # long tails show in the bias or the overlap, so they are cut here
+            values = np.clip(values, *np.quantile(values, [0.05, 0.95]))
+        flags += run(draws, {"log_likelihood": values}).flags
     if method == "ratios":
         terms, bias = [_log_ratio(tempered, a, b, estimator) for a, b in pairwise(ladder)], 0.0
         weights = np.ones((len(terms), 1))
@@ -109,24 +134,35 @@ def evidence(
     else:
         terms = [_cumulants(tempered.at(t), run) for t in ladder]
         weights = _weights(ladder, *_QUADRATURES[method])
-        bias = float(np.sum((weights - _weights(ladder, *_HERMITE)) * [t.mean for t in terms]))
+        bias = _bias(weights, ladder, terms)
     if check and (fault := _gap(tempered, ladder, bias, method == "ratios")):
         warn(f"{fault} Sample at more temperatures, or raise overlap in zv.temper.")
         flags.append(fault)
     choice = terms[-1].choice[0] if estimator else "chosen at each temperature"
-    total = Result(
-        ("log evidence",),
-        {"log evidence": ()},
-        (choice,),
-        (),
-        tuple(dict.fromkeys(flags)),
-        _sum([jackknives(term)[0] for term in terms], weights),
-        _sum([jackknives(term)[1] for term in terms], weights),
-    )
+    sums = (_sum([jackknives(term)[i] for term in terms], weights) for i in (0, 1))
+    total = _named("log evidence", choice, flags, *sums)
     mean, se, plain, plain_se = (
         float(a[0]) for a in (total.mean, total.se, total.plain_mean, total.plain_se)
     )
     return Evidence(mean, se, bias, plain, plain_se, ladder, total.flags, total)
+
+
+def _named(
+    name: str, choice: str, flags: Iterable[str], found: Jackknife, plain: Jackknife
+) -> Result:
+    return Result((name,), {name: ()}, (choice,), (), tuple(dict.fromkeys(flags)), found, plain)
+
+
+def _default_method(tempered: Tempered, ladder: Array) -> str:
+    """Prefer the quadrature, which fails if E(0) is −∞, as it is when a scale may be near zero."""
+    terms = [_cumulants(tempered.at(t), average) for t in ladder]
+    bias = _bias(_weights(ladder, *_QUADRATURES["second_order"]), ladder, terms)
+    better = abs(bias) > _LARGE_BIAS and _gap(tempered, ladder, 0.0, True) is None
+    return "ratios" if better else "second_order"
+
+
+def _bias(weights: Array, ladder: Array, terms: list[Result]) -> float:
+    return float(np.sum((weights - _weights(ladder, *_HERMITE)) * [term.mean for term in terms]))
 
 
 def _log_ratio(tempered: Tempered, t: float, above: float, estimator: Estimator | None) -> Result:

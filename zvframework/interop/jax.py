@@ -71,7 +71,7 @@ class JaxTarget(Target):
 
     def _evaluate(self, what: str, x: Array) -> list[Array]:
         x, function, parts = as_points(x, self.dim), self._compiled[what], []
-        with _double_precision():
+        with double_precision():
             for rows in even_slices(0, len(x), _BATCH):
                 # Each new size of batch is compiled anew, so only powers of two are used.
                 n = rows.stop - rows.start
@@ -91,7 +91,7 @@ def _traced(log_density: Callable[[Any], Any], dim: int) -> Callable[[Any], Any]
 
     def trace() -> Any:
         try:
-            with _double_precision():
+            with double_precision():
                 traced = jax.make_jaxpr(lambda x: log_density(x))(np.zeros(dim))
         except (TypeError, ValueError, IndexError) as error:
             raise InputError(
@@ -112,7 +112,7 @@ def _traced(log_density: Callable[[Any], Any], dim: int) -> Callable[[Any], Any]
     return lambda x: jax.core.eval_jaxpr(program.jaxpr, program.consts, x)[0]
 
 
-def _double_precision(enabled: bool = True) -> Any:
+def double_precision(enabled: bool = True) -> Any:
     jax = require("jax")
     return (jax if hasattr(jax, "enable_x64") else require("jax.experimental")).enable_x64(enabled)
 
@@ -187,7 +187,7 @@ class CompiledDensity:
 
     def _evaluate(self, arrays: list[Array]) -> tuple[Array, Array]:
         count, parts = len(arrays[0]), []
-        with _double_precision(self._double), np.errstate(over="ignore"):
+        with double_precision(self._double), np.errstate(over="ignore"):
             for start in range(0, count, _RUN_BATCH):
                 rows = np.arange(start, start + _RUN_BATCH) % count
                 batch = [

@@ -23,7 +23,7 @@ from zvframework.interop.traces import Trace
 from zvframework.interop.variables import Variables, draws_from_variables
 
 _KEEP_UNCONSTRAINED = 'Sample with idata_kwargs={"include_transformed": True}.'
-_CIRCULAR = re.compile(r"_circular__(_[\d.]+)?$")  # a value variable, or nutpie's element of one
+CIRCULAR = re.compile(r"_circular__(_[\d.]+)?$")  # a value variable, or nutpie's element of one
 # PyMC's transforms that are known to be one to one, and so need not be tried.
 _BIJECTIONS = {
     *("log", "logodds", "interval", "log_exp_m1", "ordered", "simplex", "sumto1", "zerosum"),
@@ -89,7 +89,7 @@ def from_pymc(trace: Any, model: Any = None, *, bounds: Any = None) -> Draws:
         target=target,
         axes={name: axes_of(array) for name, array in quantities.items()},
         diverging=run.diverging,
-        angles=list(filter(_CIRCULAR.search, position)),
+        angles=list(filter(CIRCULAR.search, position)),
         index=run.index,
     )
 
@@ -210,7 +210,7 @@ def _value_variables(snapshot: Snapshot, stored: Variables) -> dict[str, Array]:
             )
         values[names[rv]] = free
     for rv in missing:
-        if not _CIRCULAR.search(names[rv]):
+        if not CIRCULAR.search(names[rv]):
             _require_one_to_one(snapshot, rv, values[names[rv]], draws)
     return values
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from itertools import accumulate, pairwise
 from math import prod
 from typing import Any
 
@@ -41,21 +42,25 @@ class Snapshot:
     data: Mapping[Any, Array] = field(factory=dict)
     coords: Mapping[Any, Array] = field(factory=dict)
 
-    def density(self) -> Graph:
-        """Compile log π, Jacobians included, and its gradient in the continuous value variables."""
-        return self.with_gradients([self.model.logp])
+    def density(self, terms: Sequence[Any] | None = None) -> Graph:
+        """Compile log π, Jacobians included, and its gradient in the continuous value variables.
 
-    def with_gradients(self, terms: Sequence[Callable[[], Any]]) -> Graph:
-        """Compile each scalar that `terms` build, followed by its gradient."""
-        tools, variables = require("pymc.pytensorf"), self.model.continuous_value_vars
+        With `terms`, it is the log density of only those variables and potentials.
+        """
+        model, grad = self.model, require("pytensor.gradient").grad
         try:
-            pairs = [(t(), tools.gradient(tools.rewrite_pregrad(t()), variables)) for t in terms]
+            value = model.logp(terms)
+            stable = require("pymc.pytensorf").rewrite_pregrad(model.logp(terms))
+            slopes = grad(stable, model.continuous_value_vars, disconnected_inputs="ignore")
         except (NotImplementedError, TypeError) as error:
             raise InputError(
                 f"PyMC cannot differentiate this model ({error}). Give its operations a gradient, "
                 "or wrap the log density in zv.FunctionTarget for finite differences."
             ) from error
-        return self._compiled(self.model.value_vars, [out for pair in pairs for out in pair], None)
+        # The variables of pymc.dims hold their tensor in `values`.
+        flat = [getattr(slope, "values", slope).ravel() for slope in slopes]
+        gradient = require("pytensor.tensor").concatenate(flat)
+        return self._compiled(model.value_vars, [value, gradient], None)
 
     def of_variables(
         self, outputs: Sequence[Any], *, first: Sequence[Any] = (), small: bool = False
@@ -117,9 +122,9 @@ class Graph:
         ]
 
 
-def ancestors(outputs: Sequence[Any]) -> list[Any]:
-    """Return the variables on which `outputs` depend."""
-    return list(require("pytensor.graph.traversal").ancestors(outputs))
+def ancestors(outputs: Sequence[Any], inputs: Sequence[Any] = ()) -> list[Any]:
+    """Return the variables on which `outputs` depend, as far back as `inputs`."""
+    return list(require("pytensor.graph.traversal").ancestors(outputs, blockers=inputs))
 
 
 def is_shared(variable: Any) -> bool:
@@ -130,12 +135,12 @@ def is_shared(variable: Any) -> bool:
 
 def as_target(density: Graph, shapes: Sequence[tuple[int, ...]], columns: Array) -> RunTarget:
     """Return a model's density as a target, in which `columns` are the model's coordinates."""
-    cuts = np.cumsum([prod(shape) for shape in shapes])[:-1]
+    places = [slice(*pair) for pair in pairwise([0, *accumulate(map(prod, shapes))])]
 
     def evaluate(x: Array) -> tuple[Array, Array]:
         values, gradient = np.full(len(x), np.nan), np.full(x.shape, np.nan)
         for i, point in enumerate(x[:, columns]):
-            parts = [a.reshape(s) for a, s in zip(np.split(point, cuts), shapes, strict=True)]
+            parts = [point[at].reshape(shape) for at, shape in zip(places, shapes, strict=True)]
             try:
                 values[i], gradient[i, columns] = density(parts)
             except _FAILURES:  # such as a Cholesky factor outside the support

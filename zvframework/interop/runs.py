@@ -12,7 +12,7 @@ from zvframework.interop.blackjax import from_blackjax, is_states
 from zvframework.interop.emcee import burn_in, from_emcee
 from zvframework.interop.numpyro import from_numpyro
 from zvframework.interop.pymc import from_pymc, is_model
-from zvframework.interop.stan import is_fit, read_stan
+from zvframework.interop.stan import from_stan, is_fit, read_stan
 
 
 def as_draws(run: Any, model: Any = None, data: Any = None) -> Draws:
@@ -21,9 +21,11 @@ def as_draws(run: Any, model: Any = None, data: Any = None) -> Draws:
     Parameters
     ----------
     run : Draws, or a finished run of NumPyro, PyMC, Bambi, nutpie, BlackJAX, emcee or CmdStanPy
+        With a Stan program, also the paths of its sample files.
     model : optional
-        What was sampled: a model of PyMC, Bambi or NumPyro, or the log density of a run of
-        BlackJAX or emcee. The burn-in of the latter is then found from its log probabilities.
+        What was sampled: a model of PyMC, Bambi or NumPyro, a Stan program as for `from_stan`, or
+        the log density of a run of BlackJAX or emcee. The burn-in of the last is then found from
+        its log probabilities.
     data : optional
         The data of a Stan program.
 
@@ -36,8 +38,13 @@ def as_draws(run: Any, model: Any = None, data: Any = None) -> Draws:
     InputError
         If the run lacks something. The message names the adapter to call, and with what.
     """
+    if model is not None and (is_fit(run) or _is_paths(run)):
+        return from_stan(run, model, data)
     if data is not None:
-        raise InputError("data= is for a Stan program, which goes in model=. Leave it out.")
+        raise InputError(
+            "data= holds the data of a Stan program. Pass it with Stan's fit or files and with "
+            "model=, or leave it out."
+        )
     if isinstance(run, Draws):
         _require_own(model, run.target, "These are zv.Draws already")
         return run
@@ -58,6 +65,11 @@ def as_draws(run: Any, model: Any = None, data: Any = None) -> Draws:
     if is_labelled(getattr(run, "posterior", None)) or is_model(model):
         return from_pymc(run, model)
     raise InputError(f"Expected zv.Draws, but got {type(run).__name__}. {_remedy(run)}")
+
+
+def _is_paths(run: Any) -> bool:
+    paths = run if isinstance(run, list | tuple) else [run]
+    return bool(paths) and all(isinstance(path, str | PathLike) for path in paths)
 
 
 def _require_own(model: Any, own: Any, reason: str) -> None:
@@ -85,6 +97,6 @@ def _remedy(run: Any) -> str:
             "For a PyMC model, pass zv.from_pymc(trace, model) with the whole trace. Otherwise "
             "wrap it as zv.Draws(x, gradient=g)."
         )
-    if isinstance(run, str | PathLike):
-        return "Read a file with zv.read_stan, zv.read_csv or zv.Draws.load."
+    if _is_paths(run):
+        return "Read a file with zv.from_stan, zv.read_stan, zv.read_csv or zv.Draws.load."
     return "Wrap arrays as zv.Draws(x, gradient=g)."
