@@ -92,7 +92,7 @@ class InverseChi:
         return 2 * t * self._variance.pdf(np.square(t)) * (t > 0)
 
     def cdf(self, t):
-        return self._variance.cdf(np.square(t))
+        return self._variance.cdf(np.square(t)) * (t > 0)
 
     def ppf(self, levels):
         return np.sqrt(self._variance.ppf(levels))

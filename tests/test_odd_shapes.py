@@ -203,3 +203,12 @@ def test_a_plain_deviation_allows_for_its_skewness_and_an_infinite_one_is_flagge
     assert_covers(hits, len(hits), 0.94)
     with pytest.warns(zv.ZVWarning, match="square of x.* heavy tails"):
         zv.std(zv.Draws(stats.t(1.8).rvs((4, 1000, 1), random_state=0)), candidates=[])
+
+
+def test_a_field_of_high_degree_allows_for_what_lies_outside_the_draws():
+    case, hits = menagerie.DEVELOPMENT["logistic regression"](), []
+    threshold = case.law.ppf([0.9])
+    for draws in independent_runs(case, 90):
+        found = zv.cdf(draws, threshold, case.variable, check=False)
+        hits.append(errors_off(found, 0.9)[0] < 2.13)
+    assert_covers(hits, len(hits), 0.95)

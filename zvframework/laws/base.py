@@ -81,5 +81,9 @@ class ConditionalLaw(ABC):
         """
         return [NamedLink()] * count
 
+    def _beyond_the_draws(self) -> Array | float:
+        """Return how far each served score may stray just beyond the draws, unseen among them."""
+        return 0.0
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"

@@ -127,7 +127,8 @@ class StandardLaw:
         mismatch = np.nan_to_num(misses, posinf=0, neginf=0).std(axis=0) / state.index.std(axis=0)
         # A draw shows the mismatch only if it lies between a threshold and that of the index.
         unseen = _ROUNDING + np.fmin(mismatch / np.sqrt(size), 1 / size)
-        unseen = np.tile(unseen + np.array([link.in_doubt for link in self.links]) / size, (2, 1))
+        doubts = np.array([link.in_doubt for link in self.links]) + self.law._beyond_the_draws()
+        unseen = np.tile(unseen + doubts / size, (2, 1))
         if self.shapes is not None:
             unseen[:, self.shaped] += self.shapes.unseen
         noise, drag = np.mean(state.misfit**2, axis=0), np.abs(state.speed - 1).mean(axis=0)

@@ -34,6 +34,9 @@ _MOST_VARIABLES = 5  # of an index, in many dimensions
 _FIELDS = (64, 600)  # the most in a first try, and then: degree 1 in 24 dimensions, or 3 in 6
 _MOST_CURVED = 300  # fields for an index that is no coordinate, which needs sums of its own
 _FRESH = 0.1  # of the different draws, with fewer different values than which f is discrete
+# A field of high degree is quiet where the draws are, and not just outside their hull. Measured on
+# small logistic regressions, whose intervals covered 80% without this allowance.
+_TAME_DEGREE, _STRAYING, _MOST_STRAYING = 3, 50.0, 0.3
 _QUIET = 1e-5  # a noise so small that the unseen tails, and not the noise, limit the gain
 
 
@@ -92,6 +95,12 @@ class TabulatedMarginal(ConditionalLaw):
         assert self._points is not None
         found = self._along(self._points.at(evolve(block, chart=self._points.chart)), _folds(block))
         return Given(np.zeros(1), np.ones(1), *found)
+
+    def _beyond_the_draws(self) -> Array:
+        fits = [route.steering for route in self._routes if route is not None]
+        degrees = [f.fields.degrees[f.fields.sizes.index(f.coefficients.shape[1])] for f in fits]
+        noise = np.sqrt([fit.loss for fit in fits])
+        return np.minimum(_STRAYING * noise, _MOST_STRAYING) * (np.array(degrees) > _TAME_DEGREE)
 
     def _score_of_coordinate(self, x: Array, score: Array) -> Array:
         """Return the marginal score of the one coordinate served, averaged over the folds."""
