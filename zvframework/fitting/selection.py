@@ -21,6 +21,9 @@ _MOST_WIDENING = 3.0  # measured: a larger factor widened errors and hardly rais
 # limits were set on funnels whose neck most runs miss; `benchmarks.calibration` gives the coverage.
 _NEARLY_AS_PRECISE = 2.0  # a finer fit counts if its error is less than this many times as large
 _REACH = 1.25  # its estimate then lies at most this many errors away
+# Where the chains are slow in a tail, each degree drifts further off with a smaller error. So the
+# error also reaches to within one error of a cruder fit whose error is at most this many times it.
+_COMPARABLE = 3.0
 # Cornish and Fisher's expansion lengthens the long arm of a 95% interval by 0.8 times the skewness
 # of the estimate. A run that is far off has missed a long tail, and so shows half the skewness.
 _PER_SKEWNESS = 1.6
@@ -142,6 +145,11 @@ def average(candidates: Sequence[Candidate], shares: Array, *, squares: bool = F
     finer = (sizes[:, None] >= sizes[first]) & (errors < _NEARLY_AS_PRECISE * se) & (first > 0)
     finer &= np.isfinite(losses)
     se = np.maximum(se, np.where(finer, np.abs(means - mean), 0.0).max(axis=0) / _REACH)
+    cruder_fits = (
+        (sizes[:, None] < sizes[first]) & (errors < _COMPARABLE * se) & np.isfinite(losses)
+    )
+    beyond = np.where(cruder_fits, np.abs(means - mean) - errors, 0.0)[1:].max(axis=0, initial=0.0)
+    se = np.maximum(se, beyond / _REACH)
     # Where an error is that of rounding, the deviations say nothing and are not stretched.
     floors = np.where(shares > 0, errors * [e.floored for e in estimates], 0.0).max(axis=0)
     return Jackknife.of(mean, deviations, floors).with_se(se)

@@ -106,7 +106,7 @@ def from_shares(
 
     In each tail the quantile function is fitted as a polynomial in the normal score. The interval
     is slid until the density is the same at both ends. Each quantity gets the degree with the least
-    error, which includes the distance to the answers of the next two degrees. The error is
+    error, which includes the range of its answer and those of two more degrees. The error is
     infinite where no fit is sound.
     """
     m, least = len(samples), np.array([sample.least for sample in samples])
@@ -125,7 +125,7 @@ def from_shares(
     best = Jackknife(plain.mean, np.full(2 * m, np.inf), plain.deviations)
     answers = (np.array(ends) * [1, -1]).reshape(len(fits), -1, 2 * m)
     for i, (own, doubt) in enumerate(zip(answers[:-1], doubts, strict=False)):
-        finer = np.abs(answers[i + 1 : i + 3, 0] - own[0]).max(axis=0)
+        finer = np.ptp(answers[min(i, len(fits) - 3) : i + 3, 0], axis=0)
         found = Jackknife.of(own[0], own[1:-2])
         parts = [found.se, np.abs(own[-2:] - own[0]).max(axis=0), finer, doubt.ravel()]
         se = np.nan_to_num(np.hypot.reduce(parts), nan=np.inf, posinf=np.inf)
