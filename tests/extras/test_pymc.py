@@ -220,3 +220,11 @@ def test_what_is_missing_is_named(model, trace):
             zv.from_pymc(given, model)
     with pytest.raises(zv.InputError, match=r"w, tau.*var_names"):
         zv.from_pymc(sample(model, 20, var_names=["mu"]), model)
+
+
+def test_a_summary_takes_the_trace_and_the_model(model, trace):
+    assert zv.summary(trace, "mu", model=model).columns["mean"] == pytest.approx(1, abs=1e-4)
+    with pytest.raises(zv.InputError, match="PyMC's or Bambi's, but this is a function"):
+        zv.summary(trace, model=sample)
+    with pytest.raises(zv.InputError, match="data= holds the data of a Stan program"):
+        zv.summary(trace, model=model, data={})

@@ -93,6 +93,7 @@ def test_the_data_that_were_sampled_are_used_after_a_prediction(library):
         trace = sample(model, 200)
         before = zv.from_pymc(trace)
         pm.set_data({"x": [1.0, 2.0], "y": [0.0, 0.0]}, coords={"row": [8, 9]})
+        pm.sample_posterior_predictive(trace, progressbar=False)
     assert_finds_the_slope(before)
     assert_finds_the_slope(zv.from_pymc(trace, model))
     assert x.get_value().tolist() == [1, 2]

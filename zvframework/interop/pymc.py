@@ -70,6 +70,11 @@ def from_pymc(trace: Any, model: Any = None, *, bounds: Any = None) -> Draws:
         target = _target_for_stored(run, model, free, labels) if known else None
     elif known:
         position, gradient, target = _from_model(run, model, gradient, labels)
+    elif model is not None:
+        raise InputError(
+            f"A trace's model must be PyMC's or Bambi's, but this is a {type(model).__name__}. "
+            "Of a NumPyro run, pass the MCMC object itself; of a Stan run, the fit or its files."
+        )
     else:
         chains, length = next(iter(run.posterior.values())).shape[:2]
         raise InputError(

@@ -48,6 +48,8 @@ class Snapshot:
         With `terms`, it is the log density of only those variables and potentials.
         """
         model, grad = self.model, require("pytensor.gradient").grad
+        # PyMC 5's sample_posterior_predictive lists each observed variable once more.
+        terms = list(dict.fromkeys(terms or [*model.basic_RVs, *model.potentials]))
         try:
             value = model.logp(terms)
             stable = require("pymc.pytensorf").rewrite_pregrad(model.logp(terms))
