@@ -1,5 +1,6 @@
 """The evidence of a user's own model, against conjugate answers."""
 
+import re
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import stats
 
 import zvframework as zv
 from tests.extras.conjugate import COUNTS, Y
-from tests.helpers import assert_within_errors
+from tests.helpers import DATA, assert_within_errors
 
 ALPHA = np.array([1.0, 2.0, 3.0])
 
@@ -29,19 +30,13 @@ def assert_near(found, truth, within):
     assert truth - within < lower < truth < upper < truth + within, (found, truth)
 
 
-def normal_gamma(centre=0.0):
-    with pm.Model() as model:
-        tau = pm.Gamma("tau", 3, 2)
-        pm.Normal("y", pm.Normal("mu", centre, tau=tau), tau=tau, observed=Y)
-    return model
-
-
-def test_a_bayes_factor_of_two_pymc_models():
-    near, far = evidence(normal_gamma()), evidence(normal_gamma(4.0))
-    assert_near(near, exact(), 0.002)
-    assert_within_errors(near.log_bayes_factor(far), exact() - exact(centre=4.0))
+def test_the_bayes_factor_of_the_manual():
+    page, names = (DATA.parent.parent / "docs/evidence.md").read_text("utf-8"), {}
+    exec(re.search(r"```python title=pymc\n(.*?)```", page, re.S)[1], names)
+    assert_near(names["near"], exact(), 0.002)
+    assert_within_errors(names["result"], exact() - exact(centre=4.0))
     with pytest.raises(zv.InputError, match=r"zv\.temper\(model\)"):
-        zv.evidence(normal_gamma())
+        zv.evidence(names["model"](0))
 
 
 def test_the_way_from_the_prior_with_a_simplex_and_a_variable_that_the_data_ignore():

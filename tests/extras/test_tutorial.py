@@ -1,7 +1,11 @@
 """The tutorial on a PyMC run finds the exact posterior means."""
 
-import numpy as np
+import re
 
+import numpy as np
+import pytest
+
+import zvframework as zv
 from tests.helpers import assert_within_errors
 from tests.test_docs import PYMC_TUTORIAL, run_page
 
@@ -39,6 +43,18 @@ def test_the_tutorial_finds_the_exact_means(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     left = run_page(PYMC_TUTORIAL)
     result = left["result"][list(left["summary"].names)]
-    assert_within_errors(result, exact_means(left["rats"]))
+    assert_within_errors(result, exact_means(zv.datasets.rats()))
     assert np.all(result.variance_ratio > 100)
     assert not left["summary"].flags
+
+
+def test_the_five_lines_with_bambi():
+    pytest.importorskip("bambi", reason="Bambi is installed from Python 3.12 on")
+    code = re.search(r"```python title=bambi\n(.*?)```", PYMC_TUTORIAL.read_text("utf-8"), re.S)[1]
+    tables = []
+    exec(code, {"print": tables.append})
+    # The design is balanced and the priors are weak, so this is nearly the least-squares slope.
+    rats = zv.datasets.rats()
+    slope = np.polyfit(rats["day"], rats["weight"], 1)[0]
+    assert tables[0].loc["I(day - 22)", "mean"] == pytest.approx(slope, abs=0.002)
+    assert tables[0].loc["I(day - 22)", "gain"] > 100
