@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from zvframework._utils.arrays import Array, even_slices
 from zvframework._utils.cores import LARGE, blas_threads
 from zvframework._utils.memory import explained_shortage, require_memory
 from zvframework._utils.names import is_names
+from zvframework._utils.sharing import shared
 from zvframework.diagnostics.context import CheckContext
 from zvframework.diagnostics.records import require_moderate_scale
 from zvframework.draws.block import Block
@@ -295,9 +297,13 @@ def subsample(draws: Draws, f: Any = None) -> Block:
     return evolve(Block.subsample(draws), quantities=Quantities.of(f, draws))
 
 
-def plan_of(estimator: Estimator, sample: Block) -> Plan:
-    """Adapt an estimator's parts to the draws and the quantities of a `sample`."""
-    plan = Plan(estimator.label, *estimator.adapt(sample))
+def plan_of(estimator: Estimator, sample: Block, *, for_any_f: bool = False) -> Plan:
+    """Adapt an estimator's parts to the draws and the quantities of a `sample`.
+
+    `for_any_f` says that its label names it fully, and that its controls do not depend on f.
+    """
+    label, adapt = estimator.label, partial(estimator.adapt, sample)
+    plan = Plan(label, *(shared((label, sample.draws), adapt) if for_any_f else adapt()))
     if estimator.law is None:
         return plan
     law = standard_law(estimator.law, sample)

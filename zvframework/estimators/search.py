@@ -125,8 +125,8 @@ class _Contest:
     def offer(
         self, estimators: Iterable[Estimator], asking: Array | bool = True, *, nested: bool = False
     ) -> None:
-        """Enter those of the estimators that there is room for."""
-        plans = self.with_room(plan_of(estimator, self.sample) for estimator in estimators)
+        """Enter those of the default estimators that there is room for."""
+        plans = self.with_room(plan_of(each, self.sample, for_any_f=True) for each in estimators)
         self.enter(plans, asking, nested=nested)
 
     def enter(

@@ -14,6 +14,7 @@ from attrs import frozen
 from zvframework._utils.arrays import Array, as_columns, even_slices, require_finite
 from zvframework._utils.cores import LARGE, blas_threads, cores
 from zvframework._utils.execution import run_in_turn, run_on_cores
+from zvframework._utils.sharing import shared
 from zvframework.draws.block import Block
 from zvframework.draws.quantities import Quantities
 from zvframework.errors import InputError
@@ -121,7 +122,9 @@ class Summation:
     @np.errstate(all="ignore")
     def _columns(self, block: Block) -> tuple[Array, Array]:
         """Return c and f with one row for each column, which is how BLAS likes them."""
-        u, f = self.controls.evaluate(block), self._scaled_f(block)
+        key = self.controls, block.draws, int(block.index[0]), len(block)
+        u = shared(key, partial(self.controls.evaluate, block), len(block) * self.controls.size)
+        f = self._scaled_f(block)
         if self.w_centre is None:
             return u.T, f
         w = as_columns(self.rule.instruments(self.controls, block, u), len(u), "instruments")

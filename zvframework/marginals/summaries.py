@@ -10,6 +10,7 @@ import numpy as np
 from zvframework._utils.arrays import Array
 from zvframework._utils.cores import blas_threads
 from zvframework._utils.memory import explained_shortage
+from zvframework._utils.sharing import sharing
 from zvframework.diagnostics.agreement import UNCONVERGED, not_converged
 from zvframework.diagnostics.mixing import mixing_table
 from zvframework.draws.draws import Draws
@@ -107,7 +108,8 @@ def summary(
     require_room(draws, 3 * len(levels) * len(quantities.names))  # three steps for a quantile
     candidates = None if candidates is None else as_estimators(candidates)
     raised: list[str] = []
-    with diverted_warnings(raised.append):  # each estimate would repeat those about the draws
+    # Each estimate would repeat the warnings about the draws, and the work on the controls.
+    with diverted_warnings(raised.append), sharing():
         means = estimate(draws, quantities, check=check, candidates=candidates)
         deviations = std(draws, quantities, check=check, candidates=candidates)
         issued = tuple(dict.fromkeys([*means.flags, *deviations.flags]))

@@ -1,5 +1,6 @@
 """Least squares for all quantities from one factorisation, with cheap jackknife refits."""
 
+from collections.abc import Hashable
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.linalg import lapack
 from zvframework._utils.arrays import Array
 from zvframework._utils.cores import LARGE, blas_threads
 from zvframework._utils.execution import run_in_turn, run_on_cores
+from zvframework._utils.sharing import shared
 from zvframework.rules.base import Fit, Rule
 from zvframework.rules.factor import Factor
 from zvframework.rules.groups import Groups
@@ -32,7 +34,7 @@ class LeastSquares(Rule):
 
     def fit(self, groups: Groups) -> Fit:
         total = groups.total
-        factor = Factor.of(total)
+        factor = shared(_key(groups, "factor"), partial(Factor.of, total), total.k**2)
         theta = factor.solve(total.cov_uf)
         theta *= -1
         dropped = np.setdiff1d(np.arange(total.k), factor.kept, assume_unique=True)
@@ -45,31 +47,49 @@ def _refitted(groups: Groups, factor: Factor, theta: Array, vectors: Array) -> A
     Solving for a, and not for c₋, takes one right-hand side however many quantities there are.
     """
     count, r, k = vectors.shape
-    products = np.zeros((count, r, theta.shape[1]))
+    products, total = np.zeros((count, r, theta.shape[1])), groups.total
     if not len(factor.kept):
         return products
-    solutions, residuals = np.zeros(vectors.shape), np.zeros(vectors.shape)
-    pending = np.ones(count, dtype=bool)
-    total = groups.total
-    by_rows = r > 1 and all(_has_few_rows(member) for member in groups.members)
-    if (by_rows or k > _DIRECT * r) and max(m.weight for m in groups.members) < total.weight / 2:
-        downdate = _woodbury if by_rows else _downdate
-        solutions, residuals, pending = downdate(groups, factor, vectors)
-    mean_squares = total.u_squares / total.weight
-    for g, member in enumerate(groups.members):
-        if pending[g]:
+    solve = partial(_solved_without_each, groups, factor, vectors)
+    known, solutions, residuals = shared(_key(groups, r), solve, 3 * vectors.size)
+    if known is not vectors and not np.allclose(known, vectors, 1e-9, 1e-13 * np.abs(known).max()):
+        _, solutions, residuals = solve()
+    for g, (member, v) in enumerate(zip(groups.members, solutions, strict=True)):
+        if member.weight >= total.weight / 2:  # a difference would lose digits
             rest = groups.without(g)
-            v = Factor.of(rest, mean_squares).solve(vectors[g].T).T / rest.weight
             with_f = rest.products.rows(slice(k)).times(v)
             products[g] = np.outer(v @ rest.sums[:k], rest.mean_f) - with_f
         else:
-            weight, v = total.weight - member.weight, solutions[g]
-            mean_f = (total.f_sums - member.f_sums) / weight
+            mean_f = (total.f_sums - member.f_sums) / (total.weight - member.weight)
             with_f = v @ total.cross[:k] - member.products.rows(slice(k)).times(v)
             with_f -= np.outer(v @ (total.sums - member.sums)[:k], mean_f)
             # The residual's term makes the result exact wherever the refit leaves θ unchanged.
             products[g] = residuals[g] @ theta - with_f
     return products
+
+
+def _key(groups: Groups, what: Hashable) -> Hashable:
+    """Name what depends on the moments of the controls alone, and so serves any quantities."""
+    total = groups.total
+    return what, groups.controls, len(groups), total.weight, total.u_squares.astype("f4").tobytes()
+
+
+def _solved_without_each(
+    groups: Groups, factor: Factor, vectors: Array
+) -> tuple[Array, Array, Array]:
+    """Return the `vectors` a, the solutions of S₋v = a, and their residuals; (groups, r, k) each."""
+    (count, r, k), total = vectors.shape, groups.total
+    solutions, residuals = np.zeros(vectors.shape), np.zeros(vectors.shape)
+    pending = np.ones(count, dtype=bool)
+    by_rows = r > 1 and all(_has_few_rows(member) for member in groups.members)
+    if (by_rows or k > _DIRECT * r) and max(m.weight for m in groups.members) < total.weight / 2:
+        downdate = _woodbury if by_rows else _downdate
+        solutions, residuals, pending = downdate(groups, factor, vectors)
+    for g in np.flatnonzero(pending).tolist():
+        rest = groups.without(g)
+        afresh = Factor.of(rest, total.u_squares / total.weight)
+        solutions[g], residuals[g] = afresh.solve(vectors[g].T).T / rest.weight, 0.0
+    return vectors, solutions, residuals
 
 
 def _has_few_rows(member: Moments) -> bool:
