@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import Factory, evolve, frozen
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.memory import require_memory
@@ -26,7 +26,7 @@ from zvframework.estimators.estimator import Estimator, average, subsample
 from zvframework.estimators.result import Result
 from zvframework.estimators.search import as_estimators, search
 from zvframework.fitting.fits import leading_labels
-from zvframework.fitting.jackknife import Jackknife, plain_estimate
+from zvframework.fitting.jackknife import Jackknife
 from zvframework.functionals.base import Functional
 from zvframework.functionals.integrands import integrand
 from zvframework.marginals import answers
@@ -81,8 +81,8 @@ class Marginals:
     check : bool
     flags : list of str
         The warnings that have been issued.
-    doubtful : bool
-        Whether the controls may be biased, so that the errors must be widened.
+    doubts : list of str
+        The reasons why the controls may be biased, so that the errors must be widened.
     """
 
     draws: Draws
@@ -90,7 +90,7 @@ class Marginals:
     candidates: list[Estimator] | None
     check: bool
     flags: list[str]
-    doubtful: bool = False
+    doubts: list[str] = Factory(list)
 
     @classmethod
     def of(
@@ -126,7 +126,8 @@ class Marginals:
             given = []
         elif given is not None and found.draws is not draws:
             given = applicable(given, subsample(found.draws, quantities))
-        return cls(found.draws, quantities, given, check, [*issued, *new], found.doubtful)
+        doubts = [found.flags[-1]] if found.doubtful else []
+        return cls(found.draws, quantities, given, check, [*issued, *new], doubts)
 
     def quantiles(self, levels: Array) -> Result:
         """Return the result of `quantile`."""
@@ -153,13 +154,11 @@ class Marginals:
         """Estimate `count` functions of each quantity by the search that serves any mean."""
         averaged = integrand(functional, self.quantities, self.quantities.labels * count)
         found = search(subsample(self.draws, averaged), self.candidates)
-        doubt = None
         # Our own controls are valid once the draws have passed. A user's may not be.
         if self.check and self.candidates and (doubt := doubt_about_controls(found)):
+            self.doubts.append(doubt)
             self.flag(f"{doubt} {WIDENED}")
         estimate = with_unseen_errors(found) if self.check else found.estimate
-        if self.doubtful or doubt:
-            estimate = widened(estimate, plain_estimate(found.groups))
         return estimate, np.array(leading_labels(found.fits))
 
     def flag(self, flag: str) -> None:
@@ -195,7 +194,7 @@ class Marginals:
             tuple(answer.choice.ravel().tolist()),
             (),
             tuple(self.flags),
-            answer.found,
+            widened(answer.found, answer.plain) if self.doubts else answer.found,
             answer.plain,
             labels=labels,
             axes=axes,
