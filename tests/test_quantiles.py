@@ -12,7 +12,7 @@ from benchmarks.common import split_runs
 from tests.helpers import assert_covers, assert_within_errors, autoregression, normal_draws
 from zvframework.functionals import integrands
 from zvframework.laws import standard
-from zvframework.marginals import plain
+from zvframework.marginals import passes
 
 LEVELS = np.array([0.01, 0.05, 0.5, 0.95, 0.99])
 
@@ -364,7 +364,7 @@ def test_blocks_batches_and_executors_do_not_change_the_answer(monkeypatch, tmp_
     draws = log_gamma((2, 5000, 9))
     expected = zv.quantile(draws, LEVELS)
     assert_within_errors(expected, np.tile(stats.loggamma(4).ppf(LEVELS), 9))
-    monkeypatch.setattr(plain, "_BATCH_VALUES", 1)
+    monkeypatch.setattr(passes, "_BATCH_VALUES", 1)
     monkeypatch.setattr(standard, "_MOST_KEPT", 1)
     monkeypatch.setattr(integrands, "_MOST_KEPT", 1)
     np.save(tmp_path / "x.npy", draws.x)

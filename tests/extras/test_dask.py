@@ -13,6 +13,7 @@ from distributed import Client, LocalCluster
 
 import zvframework as zv
 from tests.helpers import banknote, polynomial, skewed_draws
+from zvframework.marginals import passes
 
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
 
@@ -70,6 +71,51 @@ def test_a_worker_killed_while_summing(client, tmp_path):
         result = polynomial(2).estimate(draws, f)
     assert (tmp_path / "killed").exists()
     assert_same(result, polynomial(2).estimate(draws, np.sin))
+
+
+@pytest.fixture
+def long_run(monkeypatch):
+    """Draws that count as too many to sort, with two pieces in each group."""
+    monkeypatch.setattr(passes, "_MOST_SORTED", 0)
+    monkeypatch.setattr(passes, "_PIECE_ROWS", 1000)
+    x = np.log(np.random.default_rng(0).gamma(5, size=(4, 5000, 2)))
+    return x, 5 - np.exp(x)
+
+
+def assert_same_table(table, expected):
+    for key, column in expected.columns.items():
+        tolerance = 1e-3 if key.startswith("mcse") or "gain" in key else 1e-9
+        assert table.columns[key] == pytest.approx(column, rel=tolerance), key
+
+
+def test_dask_arrays_give_the_marginals_of_numpy_arrays(client, long_run):
+    lazy = zv.Draws(*client.persist([da.from_array(a, (1, 2000, 2)) for a in long_run]))
+    here = zv.Draws(*long_run)
+    f, lazy_f = ({"x": lambda x: x[:, 0], "largest": d.x.max(axis=2)} for d in (here, lazy))
+    summary = partial(zv.summary, ci_kind="hdi", candidates=[polynomial(1)], check=False)
+    assert_same_table(summary(lazy, lazy_f), summary(here, f))
+    for call, points in [(zv.quantile, [0.05, 0.5]), (zv.density, [1, 2])]:
+        assert_same(*(call(draws, points, f["x"], check=False) for draws in (lazy, here)))
+
+
+@pytest.mark.parametrize("stage", ["_tally_piece", "_batch_piece"])
+def test_a_worker_killed_while_summarising(client, long_run, tmp_path, monkeypatch, stage):
+    draws = zv.Draws(*long_run, log_weights=np.cos(long_run[0][..., 0]))
+    summary = partial(zv.summary, draws, candidates=[polynomial(1)], check=False)
+    expected = summary()
+    kill = partial(kill_one_worker, tmp_path / "killed", os.getpid())
+
+    def dying(*arguments):
+        from zvframework.marginals import passes  # the worker's own, which is not patched
+
+        kill()
+        return getattr(passes, stage)(*arguments)
+
+    monkeypatch.setattr(passes, stage, dying)
+    with zv.parallel(client):
+        table = summary()
+    assert (tmp_path / "killed").exists()
+    assert_same_table(table, expected)
 
 
 def test_a_worker_killed_while_sampling(client, tmp_path):

@@ -18,7 +18,7 @@ from zvframework._utils.cores import blas_threads, cores
 from zvframework._utils.memory import spare_threads
 from zvframework.errors import InputError
 
-_IN_FLIGHT = 256  # calls, which bounds the memory that their arguments and results take
+IN_FLIGHT = 256  # calls, which bounds the memory that their arguments and results take
 _MOST_THREADS = 8  # more than one thread can feed
 _BACKLOG = 2  # calls for each helping thread: one in hand, and one so that it never waits
 
@@ -118,7 +118,7 @@ def _submit(executor: Any, function: Callable[..., _Value], calls: _Calls) -> Ge
         with blas_threads(many=False):
             for arguments in calls:
                 futures.append(executor.submit(function, *arguments))
-                while futures and (len(futures) > _IN_FLIGHT or futures[0].done()):
+                while futures and (len(futures) > IN_FLIGHT or futures[0].done()):
                     yield futures.popleft().result()
             while futures:
                 yield futures.popleft().result()

@@ -13,6 +13,9 @@ from zvframework.errors import InputError
 
 Method = Literal["geyer", "sokal", "batch_means"]
 
+DIAGNOSTICS = ("r_hat", "ess_bulk", "ess_tail")
+TAIL = 0.05  # beyond the quantiles of "ess_tail", as in Stan
+
 _MOST_REMEMBERED = 2**16  # draws whose normal scores are kept for the next series, in 1 MB
 _BLOCK = 2**16  # numbers that are ranked and transformed together, so that they stay in the cache
 _FEWEST = 4  # draws in a chain, so that each half has a variance
@@ -101,7 +104,7 @@ def rhat(series: Any) -> Array:
     return np.concatenate([_ranked(_halves(part))[1] for part in _blocks(values)]).reshape(shape)
 
 
-def mixing_table(series: Any, tail: float = 0.05) -> dict[str, Array]:
+def mixing_table(series: Any, tail: float = TAIL) -> dict[str, Array]:
     """Return the diagnostics of Vehtari et al. (2021), ranking the draws once for all of them.
 
     Parameters
@@ -117,12 +120,45 @@ def mixing_table(series: Any, tail: float = 0.05) -> dict[str, Array]:
         "r_hat", "ess_bulk" and "ess_tail". All are NaN for chains of under 4 draws. A constant
         series has R-hat 1, and all its draws are effective.
     """
-    keys, given = ("r_hat", "ess_bulk", "ess_tail"), np.shape(series)
+    given = np.shape(series)
     if len(given) > 1 and (given[1] < _FEWEST or 0 in given):
-        return {key: np.full(given[2:], np.nan) for key in keys}
+        return {key: np.full(given[2:], np.nan) for key in DIAGNOSTICS}
     values, shape = _as_chains(series)
     table = np.hstack([_diagnostics(part, tail) for part in _blocks(values)])
-    return {key: column.reshape(shape) for key, column in zip(keys, table, strict=True)}
+    return {key: column.reshape(shape) for key, column in zip(DIAGNOSTICS, table, strict=True)}
+
+
+def mixing_of_batches(sums: Array, squares: Array, counts: Array) -> Array:
+    """Return the three diagnostics of `mixing_table` for one quantity, from sums over batches.
+
+    Parameters
+    ----------
+    sums : array, shape (4, half chain, batch)
+        Of the normal scores, those of the distance from the median, and each tail's indicator.
+    squares : array, shape (4, half chain)
+        The sums of their squares.
+    counts : array, shape (batch,)
+        The draws in each batch.
+
+    Returns
+    -------
+    array, shape (3,)
+    """
+    length, batches = counts.sum(), sums / counts
+    n, means = length * sums.shape[1], sums.sum(axis=2) / length
+    within = (squares / length - means**2).clip(min=0).mean(axis=1)
+    variance, of_batches = within + means.var(axis=1), batches.var(axis=(1, 2))
+    with np.errstate(all="ignore"):
+        r_hat = np.sqrt((length - 1) / length * (1 + means.var(axis=1, ddof=1) / within))
+        # The draws and the means of their batches have the same mean, and so the same error.
+        ess = np.fmin(_split_ess(batches) * variance / of_batches, n * np.log10(n))
+    r_hat, ess = np.where(variance > 0, r_hat, 1.0), np.where(variance > 0, ess, n)
+    return np.array([r_hat[:2].max(), ess[0], ess[2:].min()])
+
+
+def blom_scores(ranks: Array, n: float) -> Array:
+    """Return the normal scores Φ⁻¹((r − ⅜)/(n + ¼)) of ranks r among n draws."""
+    return np.asarray(special.ndtri((ranks - 3 / 8) / (n + 1 / 4)))
 
 
 def bulk_ess(series: Any) -> Array:
@@ -259,16 +295,16 @@ def _normal_scores(split: Array) -> tuple[Array, Array]:
     new[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
     starts = np.flatnonzero(new)
     ties = np.diff(starts, append=m * n)
-    table = _blom_scores if n <= _MOST_REMEMBERED else _blom_scores.__wrapped__
+    table = _all_scores if n <= _MOST_REMEMBERED else _all_scores.__wrapped__
     scores = np.empty(m * n)
     scores[order.ravel()] = np.repeat(table(n)[2 * (starts % n) + ties - 1], ties)
     return scores.reshape(split.shape), ordered
 
 
 @lru_cache(maxsize=1)
-def _blom_scores(n: int) -> Array:
-    """Return Φ⁻¹((r − ⅜)/(n + ¼)) for the ranks r = 1, 1½, …, n."""
-    return special.ndtri((np.arange(2, 2 * n + 1) / 2 - 3 / 8) / (n + 1 / 4))
+def _all_scores(n: int) -> Array:
+    """Return the normal scores of the ranks 1, 1½, …, n."""
+    return blom_scores(np.arange(2, 2 * n + 1) / 2, n)
 
 
 def _plain_rhat(split: Array) -> Array:

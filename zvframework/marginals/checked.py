@@ -32,7 +32,8 @@ from zvframework.functionals.integrands import integrand
 from zvframework.marginals import answers
 from zvframework.marginals.answers import Answer, Means
 from zvframework.marginals.inversion import FEWEST_BEYOND
-from zvframework.marginals.plain import Empirical, empiricals
+from zvframework.marginals.passes import empiricals
+from zvframework.marginals.plain import Empirical
 
 FEWER_POINTS = "Ask for fewer quantities or points at a time, or thin the draws."
 _CONFLICT = (
@@ -203,8 +204,7 @@ class Marginals:
 
 def require_room(draws: Draws, answers: int) -> None:
     """Refuse at once if even the least that so many `answers` take would not fit in memory."""
-    # Each has two columns in a block of 1,000 rows, and sorting takes four arrays of all the draws.
-    least = max(2 * min(draws.size, 1000) * answers, 4 * draws.size)
+    least = 2 * min(draws.size, 1000) * answers  # each has two columns in a block of 1,000 rows
     require_memory(least, f"{answers:,} estimates from {draws.size:,} draws", FEWER_POINTS)
 
 

@@ -61,12 +61,10 @@ class Pilot:
         """Look at the draws of one quantity."""
         (plain, shares), tail = empirical.quantile(levels), np.minimum(levels, 1 - levels)
         ladder = levels[:, None] + np.outer(np.minimum(_BRACKET * shares.se, 0.7 * tail), _LADDER)
-        values, drawn = empirical.inverse(ladder), empirical.values
+        values = empirical.inverse(ladder)
         # A threshold lies midway between two draws, where rounding cannot put one across it.
-        above = drawn.searchsorted(values[:, _THRESHOLDS], "right").clip(1, len(drawn) - 1)
-        values[:, _THRESHOLDS] = (drawn[above - 1] + drawn[above]) / 2
-        weighted = empirical.weights is not None
-        beyond = empirical.beyond(plain.mean) if weighted else tail * len(empirical.values)
+        values[:, _THRESHOLDS] = empirical.midway(values[:, _THRESHOLDS])
+        beyond = empirical.beyond(plain.mean) if empirical.weighted else tail * empirical.size
         few, thresholds = (
             (beyond < FEWEST_BEYOND) & (not empirical.constant),
             values[:, _THRESHOLDS],

@@ -7,7 +7,7 @@ from attrs import frozen
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from zvframework._utils.arrays import EPS, Array
+from zvframework._utils.arrays import Array
 from zvframework.fitting.jackknife import Jackknife
 from zvframework.marginals.inversion import FEWEST_BEYOND
 from zvframework.marginals.plain import Empirical
@@ -54,16 +54,17 @@ class SampleInterval:
     @classmethod
     def of(cls, draws: Empirical, prob: float) -> SampleInterval:
         """Look at the draws of one quantity."""
-        outside, values = 1 - prob, draws.values
+        outside = 1 - prob
         one = float(draws.effective_share(draws.inverse(np.array([outside, 1 + prob]) / 2)).max())
         least = min(FEWEST_BEYOND * one, outside / 8)
         first, last = special.ndtri([least, min(1.1 * outside, (1 + outside) / 2)])
         tail = special.ndtr(first + (last - first) * (1 - _NODES) / 2)
         thresholds = draws.inverse(np.array([tail, 1 - tail]))
-        few = outside * len(values) < 2 * FEWEST_BEYOND and not draws.constant
+        few = outside * draws.size < 2 * FEWEST_BEYOND and not draws.constant
         smooth = bool(np.diff(thresholds).all()) and not few and not draws.discrete
         plain, start = _between_draws(draws, prob, one)
-        levels = np.linspace(start, start + prob, max(int(prob / (_WINDOW * one)), 3) + 1)
+        windows = max(min(int(prob / (_WINDOW * one)), len(draws.values)), 3)
+        levels = np.linspace(start, start + prob, windows + 1)
         spacings = np.diff(draws.inverse(levels))
         valley = smooth and spacings.max() > _VALLEY * max(spacings[0], spacings[-1])
         return cls(plain, thresholds, draws.cdf(thresholds.ravel()), least, smooth, few, valley)
@@ -75,17 +76,7 @@ def _between_draws(draws: Empirical, prob: float, one: float) -> tuple[Jackknife
     Its position wanders far more than a quantile does, since intervals nearby are nearly as short.
     So the errors reach every interval whose greater length chance can explain.
     """
-    values, levels = draws.values, draws.cumulative
-    if draws.discrete:  # an interval then starts below its first atom
-        starts = np.flatnonzero(np.diff(values, prepend=-np.inf))
-        lower = np.append(0.0, levels)[starts]
-        ends = levels.searchsorted(lower + prob - 4 * EPS)
-        starts, ends, lower = (a[ends < len(values)] for a in (starts, ends, lower))
-    else:
-        starts = np.arange(max(levels.searchsorted(1 - prob + levels[0] * (1 - 1e-6)), 1))
-        lower = levels[starts]
-        ends = levels.searchsorted(lower + prob + 4 * EPS, "right") - 1
-    intervals = np.array([values[starts], values[ends]])
+    lower, intervals = draws.intervals(prob)
     best = int((intervals[1] - intervals[0]).argmin())
     moves = intervals - intervals[:, [best]]
     noise = np.hypot(*moves) * np.sqrt(one / np.maximum(np.abs(lower - lower[best]), one))

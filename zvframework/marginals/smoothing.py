@@ -13,9 +13,8 @@ import numpy as np
 from attrs import frozen
 from scipy import special
 
-from zvframework._utils.arrays import EPS, Array, effective_count
+from zvframework._utils.arrays import EPS, Array
 from zvframework.fitting.jackknife import Jackknife
-from zvframework.laws.normal_scores import location_scale
 from zvframework.marginals.plain import Empirical, with_and_without
 from zvframework.marginals.spread import as_estimates, jackknife_variance
 
@@ -23,7 +22,6 @@ _HALVINGS = 2.0 ** -np.arange(24)
 _AROUND = np.array([-0.75, 0.0, 0.75])  # normal scores, between which the local spread is taken
 _OUTERMOST = 0.02  # the level beyond which too few draws are left to take it
 _LEEWAY = 2.0  # times the local spread, so that a law that is nearly normal keeps Scott's bandwidth
-_REACH = 6.0  # bandwidths, beyond which a normal kernel is below 2e-8 of its peak
 _CONTRADICTION = 3.0  # errors of the narrower estimate
 _EDGE_SHARE = 0.25  # of a uniform law's draws near an extreme; a normal law has 0.01 of them
 _EMPTY = 7.0  # effective draws that a stretch beside an edge lacks by chance once in 1,000 runs
@@ -79,12 +77,14 @@ class KernelDensity:
         """Return Scott's rule with the least slope of the quantiles in their normal scores."""
         scores = special.ndtri(self.draws.shares(points)[0].clip(_OUTERMOST, 1 - _OUTERMOST))
         quantiles = self.draws.inverse(special.ndtr(scores[:, None] + _AROUND))
-        local = _LEEWAY * (np.diff(quantiles) / np.diff(_AROUND)).min(axis=1) * self._count**-0.2
+        slope = (np.diff(quantiles) / np.diff(_AROUND)).min(axis=1)
+        local = _LEEWAY * slope * self.draws.worth**-0.2
         return np.asarray(local.clip(min(self._spacing, self._scott), self._scott))
 
     def _adapted(self, point: float, widest: float) -> tuple[Array, float, float, float]:
         """Return the estimates with and without each group, the error, bandwidth and bias."""
-        widths = widest * _HALVINGS[: max(np.count_nonzero(widest * _HALVINGS > self._spacing), 2)]
+        finest = max(self._spacing, self.draws.resolution(point))
+        widths = widest * _HALVINGS[: max(np.count_nonzero(widest * _HALVINGS > finest), 2)]
         own, reflected = self._kernel_means(point, widths)
         means, one = reflected[0], self.draws.least_share * widest / widths
         by_groups = jackknife_variance(reflected)
@@ -107,19 +107,11 @@ class KernelDensity:
 
         The unit of both is one over the first width.
         """
-        draws = self.draws
-        first, last = draws.values.searchsorted(point + np.outer([-_REACH, _REACH], widths))
-        counts = last - first
-        width = np.repeat(np.arange(len(widths)), counts)
-        near = np.arange(len(width)) + (last - counts.cumsum())[width]
         images = [point, *(2 * edge - point for edge in self._edges if np.isfinite(edge))]
-        z = (draws.values[near] - np.array(images)[:, None]) / widths[width]
-        kernels = np.exp(-z * z / 2) * (1.0 if draws.weights is None else draws.weights[near])
-        groups, scale = len(draws.totals) - 1, widths[0] / widths / np.sqrt(2 * np.pi)
-        key = draws.group[near].astype(np.intp) * len(widths) + width
-        sums = np.bincount(key, kernels.sum(axis=0), groups * len(widths)).reshape(groups, -1)
-        own = np.bincount(width, kernels[0], len(widths)) / draws.totals[0]
-        return scale * own, scale * with_and_without(sums) / draws.totals
+        sums, totals = self.draws.kernel_sums(np.array(images), widths), self.draws.totals
+        scale = widths[0] / widths / np.sqrt(2 * np.pi)
+        own = sums[0].sum(axis=0) / totals[0]
+        return scale * own, scale * with_and_without(sums.sum(axis=0)) / totals
 
     @cached_property
     def _spacing(self) -> float:
@@ -128,27 +120,21 @@ class KernelDensity:
         return np.inf if self.draws.discrete else float(gaps[gaps > 0].min())
 
     @cached_property
-    def _count(self) -> float:
-        weights = self.draws.weights
-        return len(self.draws.values) if weights is None else effective_count(weights)
-
-    @cached_property
     def _scott(self) -> float:
         """Scott's bandwidth, from the standard deviation or from the deciles if they are closer."""
         values, weights = self.draws.values, self.draws.weights
         low, high = self.draws.inverse(np.array([0.1, 0.9]))
-        unit = location_scale(values)[1]
+        unit = self.draws.scale
         z = (values - low) / unit
         sd = unit * np.sqrt(np.average((z - np.average(z, weights=weights)) ** 2, weights=weights))
         spread = min(sd, (high - low) / 2) or sd or max(EPS * abs(low), 1e-150)
-        return float(spread * self._count**-0.2)
+        return float(spread * self.draws.worth**-0.2)
 
     @cached_property
     def _edges(self) -> tuple[float, float]:
         """The extreme draws where the density is plainly cut off there, and otherwise ±∞."""
-        values, width = self.draws.values, self._scott
-        low, high = values[[0, -1]]
+        (low, high), width = self.draws.values[[0, -1]], self._scott
         near = self.draws.shares(np.array([low + width, high - width]))[0]
-        uniform = width / max(3 * float(location_scale(values)[1]), width)
-        enough = max(_EDGE_SHARE * uniform, 10 / len(values))
+        uniform = width / max(3 * self.draws.scale, width)
+        enough = max(_EDGE_SHARE * uniform, 10 / self.draws.size)
         return low if near[0] > enough else -np.inf, high if 1 - near[1] > enough else np.inf

@@ -12,9 +12,6 @@ from zvframework._utils.cores import blas_threads
 from zvframework._utils.memory import explained_shortage
 from zvframework._utils.sharing import sharing
 from zvframework.diagnostics.agreement import UNCONVERGED, not_converged
-from zvframework.diagnostics.mixing import mixing_table
-from zvframework.draws.draws import Draws
-from zvframework.draws.quantities import Quantities
 from zvframework.errors import InputError, diverted_warnings, warn
 from zvframework.estimators.automatic import estimate
 from zvframework.estimators.estimator import Estimator
@@ -26,7 +23,7 @@ from zvframework.interop.runs import as_draws
 from zvframework.marginals.checked import Marginals, require_room
 from zvframework.marginals.estimates import as_levels, as_probability
 from zvframework.marginals.layout import equal_tails, quantile_column
-from zvframework.marginals.plain import whole_columns
+from zvframework.marginals.passes import mixing_of
 from zvframework.marginals.table import Summary
 from zvframework.marginals.variables import chosen_quantities
 
@@ -116,7 +113,7 @@ def summary(
         marginals = Marginals.of(draws, quantities, check, candidates, issued)
         points = marginals.quantiles(levels)
         ends = marginals.intervals(ci_prob) if ci_prob and ci_kind == "hdi" else None
-        mixing = _mixing(draws, quantities)
+        mixing = mixing_of(draws, quantities)
         worst = int(np.nan_to_num(mixing["r_hat"]).argmax())
         if mixing["r_hat"][worst] > UNCONVERGED and "converged" not in "".join(marginals.flags):
             marginals.flag(not_converged(mixing["r_hat"][worst], quantities.labels[worst]))
@@ -158,13 +155,3 @@ def _estimates(parts: list[tuple[Result, list[str]]]) -> dict[str, Array]:
         for result, keys in parts
         for j, key in enumerate(keys)
     }
-
-
-def _mixing(draws: Draws, quantities: Quantities) -> dict[str, Array]:
-    """Return R-hat and the effective sizes. Each walker of an ensemble counts as a chain."""
-    walkers = draws.design.unit if draws.design.serial else 1
-    tables = []
-    for columns in whole_columns(draws, quantities):
-        by_walker = columns.reshape(len(columns), draws.chains, -1, walkers).transpose(1, 3, 2, 0)
-        tables.append(mixing_table(by_walker.reshape(draws.chains * walkers, -1, len(columns))))
-    return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}

@@ -13,7 +13,8 @@ from zvframework.draws.draws import Draws
 from zvframework.draws.quantities import Quantities
 from zvframework.interop.runs import as_draws
 from zvframework.marginals.checked import Marginals
-from zvframework.marginals.plain import Empirical, empiricals
+from zvframework.marginals.passes import empiricals
+from zvframework.marginals.plain import Empirical
 from zvframework.plots.forests import draw_forest, summaries_of
 from zvframework.plots.style import LITERAL, RENORMALIZED, note_left_out, with_legend
 
@@ -122,13 +123,15 @@ def _shown_range(marginal: Empirical) -> Array:
 
 def _histogram(panel: Any, marginal: Empirical, ends: Array) -> None:
     """Draw the histogram of a quantity, or the share of each value if it takes only a few."""
-    values, style = marginal.values, {"color": "#cbd2d9", "label": "histogram of the draws"}
-    weights = np.ones(len(values)) if marginal.weights is None else marginal.weights
-    atoms, which = np.unique(values, return_inverse=True)
+    atoms, style = (
+        np.unique(marginal.values),
+        {"color": "#cbd2d9", "label": "histogram of the draws"},
+    )
     if marginal.discrete and len(atoms) <= _MOST_BARS:
         width = 0.8 * np.diff(atoms).min() if len(atoms) > 1 else 0.8
-        panel.bar(atoms, np.bincount(which, weights) / weights.sum(), width, **style)
+        panel.bar(atoms, np.diff(marginal.shares(atoms)[0], prepend=0), width, **style)
         return
-    bins = int(np.clip(np.sqrt(len(values)) / 1.5, 5, _MOST_BARS))
-    masses, edges = np.histogram(values, bins, tuple(ends), weights=weights / weights.sum())
-    panel.stairs(masses / np.diff(edges), edges, fill=True, **style)
+    bins = int(np.clip(np.sqrt(marginal.size) / 1.5, 5, _MOST_BARS))
+    edges = np.histogram_bin_edges([], bins, tuple(ends))
+    below = marginal.shares(np.append(np.nextafter(edges[:-1], -np.inf), edges[-1]))[0]
+    panel.stairs(np.diff(below) / np.diff(edges), edges, fill=True, **style)
