@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
-from attrs import astuple, frozen
+from attrs import frozen
 
 from zvframework._utils.arrays import Array
 from zvframework.diagnostics.validity import CONFLICT
@@ -16,6 +16,7 @@ from zvframework.marginals.inversion import Pilot
 from zvframework.marginals.plain import Empirical
 from zvframework.marginals.shortest import SampleInterval, from_shares
 from zvframework.marginals.smoothing import KernelDensity
+from zvframework.marginals.spread import joined
 
 _WORSE = 3.0  # than the plain error, which an error that was widened to hold that can be
 _SLIGHTLY_WORSE = 1.2  # as one end may be by chance, or because it is the sample's own
@@ -50,7 +51,7 @@ def probabilities(each: Iterator[Empirical], thresholds: Array, means: Means) ->
     """Return P(y ≤ t) at `thresholds`, (m, k). They rise with t, and lie within [0, 1]."""
     sampled = [(e.cdf(t), e.beyond(t), e.constant) for e, t in zip(each, thresholds, strict=True)]
     plains, beyond, constant = zip(*sampled, strict=True)
-    plain, seen = _joined(plains), np.array(beyond) > 0
+    plain, seen = joined(plains), np.array(beyond) > 0
     found, choice = _by_quantity(means, Steps(thresholds.T), thresholds.shape)
     usable = (seen & (choice != "none")).ravel() & (found.mean > 0) & (found.mean < 1)
     unsure = {"unseen": ~seen & np.isfinite(thresholds) & ~np.array(constant)[:, None]}
@@ -61,16 +62,12 @@ def probabilities(each: Iterator[Empirical], thresholds: Array, means: Means) ->
 
 def quantiles(each: Iterator[Empirical], levels: Array, means: Means) -> Answer:
     """Return quantiles that rise with the `levels`, (m, k), and lie among the draws."""
-    pilots, (m, k) = list(map(Pilot.of, each, levels)), levels.shape
-    steps = Steps(np.array([pilot.thresholds for pilot in pilots]).T)
-    shares, choice = _by_quantity(means, steps, (m, 3 * k))
+    pilot, (m, k) = Pilot.joined(list(map(Pilot.of, each, levels))), levels.shape
+    shares, choice = _by_quantity(means, Steps(pilot.thresholds.reshape(m, -1).T), (m, 3 * k))
     controlled = (choice != "none").ravel()
-    conflicts = _conflicts(shares, _joined([pilot.shares for pilot in pilots]), controlled)
-    own = list(map(shares.take, np.arange(3 * k * m).reshape(m, -1)))
-    found, fallback = (
-        _joined([*map(way, pilots, own)]) for way in (Pilot.inverted, Pilot.corrected)
-    )
-    plain, few = _joined([p.plain for p in pilots]), np.array([p.few for p in pilots])
+    conflicts = _conflicts(shares, pilot.shares, controlled)
+    found, fallback = pilot.inverted(shares), pilot.corrected(shares)
+    plain, few = pilot.plain, pilot.few.reshape(m, k)
     usable = controlled[1::3] & np.isfinite(found.mean) & (found.se < _WORSE * plain.se)
     missed = (~usable & (fallback.se > _WORSE * plain.se)).reshape(m, k)
     unsure = {"few": few, "missed": missed & ~few}
@@ -82,8 +79,8 @@ def intervals(each: Iterator[Empirical], prob: float, means: Means) -> Answer:
     samples = [SampleInterval.of(empirical, prob) for empirical in each]
     thresholds = np.array([sample.thresholds.ravel() for sample in samples])
     shares, choice = _by_quantity(means, Steps(thresholds.T), thresholds.shape)
-    controlled, plain = choice != "none", _joined([sample.plain for sample in samples])
-    conflicts = _conflicts(shares, _joined([s.shares for s in samples]), controlled.ravel())
+    controlled, plain = choice != "none", joined([sample.plain for sample in samples])
+    conflicts = _conflicts(shares, joined([s.shares for s in samples]), controlled.ravel())
     found, choice = from_shares(samples, shares, plain, prob), choice.reshape(len(choice), 2, -1)
     # Under several modes the smooth fit can settle on an interval that is only locally shortest.
     agree = np.abs(found.mean - plain.mean) < _APART * plain.se
@@ -107,7 +104,7 @@ def densities(each: Iterator[Empirical], points: Array, means: Means) -> Answer:
         ),
         strict=True,
     )
-    plain, (low, high) = _joined([s.estimate for s in smoothed]), np.array(ends).T[:, :, None]
+    plain, (low, high) = joined([s.estimate for s in smoothed]), np.array(ends).T[:, :, None]
     bandwidth, bias, at_edge, steep = map(
         np.array, zip(*((s.bandwidth, s.bias, s.at_edge, s.steep) for s in smoothed), strict=True)
     )
@@ -169,8 +166,3 @@ def _rising(estimates: Jackknife, along: Array) -> Jackknife:
     ordered[:, anchor::-1] = np.minimum.accumulate(ordered[:, anchor::-1], axis=1)
     mean = np.take_along_axis(ordered, np.argsort(order, axis=1), axis=1).ravel()
     return Jackknife(mean, np.hypot(estimates.se, mean - estimates.mean), estimates.deviations)
-
-
-def _joined(parts: Sequence[Jackknife]) -> Jackknife:
-    fields = zip(*(astuple(part, recurse=False) for part in parts), strict=True)
-    return Jackknife(*map(np.hstack, fields))

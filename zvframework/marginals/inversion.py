@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
-from attrs import frozen
+from attrs import astuple, frozen
 from scipy import special
 
 from zvframework._utils.arrays import Array
 from zvframework.fitting.jackknife import Jackknife
-from zvframework.laws.indices import links_for
-from zvframework.laws.links import Link
+from zvframework.laws.links import NamedLink
 from zvframework.marginals.plain import Empirical
-from zvframework.marginals.spread import normal_scores
+from zvframework.marginals.spread import joined, normal_scores
 from zvframework.rules.groups import jackknife_error
 
 FEWEST_BEYOND = 5
@@ -23,11 +25,17 @@ _THRESHOLDS = np.flatnonzero(np.isin(_LADDER, (-1, 0, 1)))
 _THIRD_ORDER = 0.05  # of a quantile function in the normal score; Student's t on 5 has 0.05
 _BY_RANK = 10.0  # the most by which counting the draws near a threshold can divide the error
 _STRAIGHT = 1e-4  # a second order so small that the third is smaller too
+_LINKS = {  # the usual ones, each with its domain
+    NamedLink(): (-np.inf, np.inf),
+    NamedLink("log"): (0, np.inf),
+    NamedLink("logit"): (0, 1),
+    NamedLink("probit"): (0, 1),
+}
 
 
 @frozen(eq=False)
 class Pilot:
-    """What the sample says about k quantiles of one quantity.
+    """What the sample says about k quantiles, of one quantity or of several.
 
     Attributes
     ----------
@@ -41,7 +49,7 @@ class Pilot:
         Where too few draws lie beyond the level.
     smooth : array of bool, shape (k,)
         Where F has a slope, so that it can be inverted.
-    ends : array, shape (2,)
+    ends : array, shape (k, 2)
         The range of the draws.
     scale : array, shape (k,)
         The slope of the sample quantiles in their normal scores, on the inner side of each level.
@@ -73,7 +81,18 @@ class Pilot:
         shares = empirical.cdf(thresholds.ravel())
         inner = special.ndtr(special.ndtri(levels) + np.where(levels < 0.5, 1, -1))
         scale = np.abs(empirical.inverse(inner) - plain.mean) * (not empirical.discrete)
-        return cls(plain, ladder, values, shares, few, smooth, empirical.values[[0, -1]], scale)
+        ends = empirical.values[[[0, -1]] * len(levels)]
+        return cls(plain, ladder, values, shares, few, smooth, ends, scale)
+
+    @classmethod
+    def joined(cls, pilots: Sequence[Pilot]) -> Pilot:
+        """Put the quantiles of several quantities one after another."""
+        fields = zip(*(astuple(pilot, recurse=False) for pilot in pilots), strict=True)
+        whole: list[Any] = [
+            joined(parts) if isinstance(parts[0], Jackknife) else np.concatenate(parts)
+            for parts in fields
+        ]
+        return cls(*whole)
 
     @property
     def thresholds(self) -> Array:
@@ -89,14 +108,16 @@ class Pilot:
         level at which the sample quantile is read.
         """
         best = Jackknife(self.plain.mean, np.full(len(self.few), np.inf), self.plain.deviations)
-        for link in links_for(self.ends):
-            other = self._by_parabola(shares, link)
-            best = best.replaced(other.se < best.se, other)
+        low, high = self.ends.T
+        for link, (least, most) in _LINKS.items():
+            if (suits := (least < low) & (high < most)).any():
+                other = self._by_parabola(shares, link)
+                best = best.replaced(suits & (other.se < best.se), other)
         found, se, deviations = best.mean.copy(), best.se.copy(), best.deviations.copy()
         for k in np.flatnonzero((se > self.plain.se / _BY_RANK) & self.smooth).tolist():
             if (ranked := self._by_rank(k, shares))[1] < se[k]:
                 found[k], se[k], deviations[:, k] = ranked
-        inside = (self.ends[0] < found) & (found < self.ends[1])
+        inside = (low < found) & (found < high)
         return Jackknife(np.where(inside & self.smooth, found, np.nan), se, deviations)
 
     def corrected(self, shares: Jackknife) -> Jackknife:
@@ -110,7 +131,7 @@ class Pilot:
             np.maximum(self.plain.se, np.abs(distances) * self.scale * sharper)
         )
 
-    def _by_parabola(self, shares: Jackknife, link: Link) -> Jackknife:
+    def _by_parabola(self, shares: Jackknife, link: NamedLink) -> Jackknife:
         """Interpolate on the scale of a `link`. The error is infinite where that is unsound."""
         levels, scores = (
             self.levels[:, len(_LADDER) // 2],

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from attrs import frozen
@@ -30,6 +30,12 @@ def jackknife_variance(rows: Array) -> Array:
 def as_estimates(rows: Array, se: Array) -> Jackknife:
     """Return the estimates of such rows, with the errors `se`."""
     return Jackknife.of(rows[0], rows[1:]).with_se(se)
+
+
+def joined(parts: Sequence[Jackknife]) -> Jackknife:
+    """Put estimates one after another."""
+    fields = zip(*((part.mean, part.se, part.deviations) for part in parts), strict=True)
+    return Jackknife(*map(np.hstack, fields))
 
 
 def normal_scores(shares: Array) -> Array:
