@@ -83,7 +83,7 @@ def from_pymc(trace: Any, model: Any = None, *, bounds: Any = None) -> Draws:
             "zv.summary(trace, model=model), since an estimate's second argument is f; or pass "
             "zv.from_pymc(trace, model) in place of the trace; or run nutpie with "
             "store_gradient=True and store_unconstrained=True. For another library, call "
-            "zv.from_numpyro(mcmc), zv.read_stan(fit) or zv.from_emcee(sampler)."
+            "zv.from_numpyro(mcmc), zv.read_stan(fit), zv.from_stan or zv.from_emcee."
         )
     quantities = {name: array for name, array in run.posterior.items() if not name.endswith("__")}
     return draws_from_variables(
