@@ -262,13 +262,20 @@ def test_a_large_candidate_without_room_leaves_the_smaller_ones(monkeypatch):
     assert result.variance_ratio > 10
 
 
+def candidate(size, mean, se):
+    estimate = Jackknife.of(np.array([mean]), se * np.array([[1.0], [-1.0]]))
+    parts = ErrorParts(estimate, np.zeros(1), estimate.se)
+    return Candidate(size, parts, np.full((2, 1), se**2 / 2), estimate.se**2)
+
+
 @pytest.mark.parametrize(("finer_se", "expected"), [(1.5, 4.0), (2.5, 1.0)])
 def test_the_error_reaches_a_finer_fit_only_if_that_is_nearly_as_precise(finer_se, expected):
-    def candidate(size, mean, se):
-        estimate = Jackknife.of(np.array([mean]), se * np.array([[1.0], [-1.0]]))
-        parts = ErrorParts(estimate, np.zeros(1), estimate.se)
-        return Candidate(size, parts, np.full((2, 1), se**2 / 2), estimate.se**2)
-
     candidates = [candidate(0, 0.0, 100.0), candidate(5, 0.0, 1.0), candidate(9, 5.0, finer_se)]
     found = average(candidates, np.array([[0.0], [1.0], [0.0]]))
     np.testing.assert_allclose([found.mean, found.se], [[0.0], [expected]])
+
+
+@pytest.mark.parametrize(("cruder_se", "expected"), [(2.0, 4.0), (3.5, 1.0)])
+def test_the_error_reaches_towards_a_cruder_fit_that_is_comparable(cruder_se, expected):
+    candidates = [candidate(0, 0.0, 100.0), candidate(5, 7.0, cruder_se), candidate(9, 0.0, 1.0)]
+    np.testing.assert_allclose(average(candidates, np.array([[0.0], [0.0], [1.0]])).se, expected)

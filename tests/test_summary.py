@@ -1,6 +1,7 @@
 """The summary table, its plots, and sampling until a tolerance is met."""
 
 import pickle
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -9,7 +10,9 @@ from scipy import special, stats
 import zvframework as zv
 from tests.helpers import assert_covers, assert_within_errors, normal_draws, skewed_draws
 from zvframework import plots
+from zvframework._utils import sharing
 from zvframework.marginals.layout import known_digits
+from zvframework.operators.base import Controls
 
 NORMAL = zv.models.Gaussian([0.0], [[1.0]])
 
@@ -189,3 +192,19 @@ def test_stopping_keeps_the_coverage(monkeypatch):
 def test_a_bad_tolerance_is_refused(se):
     with pytest.raises(zv.InputError, match="se "):
         zv.estimate_until(zv.Independent(), NORMAL, se=se)
+
+
+@pytest.mark.parametrize(("room", "passes"), [(2**23, 1), (10, 2)])
+def test_its_estimates_share_their_controls_while_there_is_room(monkeypatch, room, passes):
+    rows, evaluate = Counter(), Controls.evaluate
+
+    def counted(controls, block):
+        if isinstance(block.rows, slice) and len(block) == 125:  # a jackknife group
+            rows[repr(controls.operator), repr(controls.trial)] += len(block)
+        return evaluate(controls, block)
+
+    monkeypatch.setattr(Controls, "evaluate", counted)
+    monkeypatch.setattr(sharing, "_MOST_VALUES", room)
+    zv.summary(zv.Draws(*normal_draws((4, 500, 2))), lambda x: np.abs(x[:, 0]))
+    polynomials = [count for (_, trial), count in rows.items() if trial == "Polynomial(4)"]
+    assert max(polynomials) == 2000 * passes

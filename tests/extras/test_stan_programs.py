@@ -211,7 +211,11 @@ def test_the_tutorial_finds_the_exact_means(cached, monkeypatch):
     assert np.all(np.abs(columns["mean"] - exact) < 5 * columns["mcse_mean"])
     assert np.all(columns["mcse_mean"] < columns["sd"] / np.sqrt(100 * 4000))
     (shown,) = (text for kind, _, text in blocks if kind == "text")
-    rows = [line.split() for line in shown.partition("\n\n")[0].splitlines() if re.match(r"\w+ +\d", line)]
+    rows = [
+        line.split()
+        for line in shown.partition("\n\n")[0].splitlines()
+        if re.match(r"\w+ +\d", line)
+    ]
     np.testing.assert_allclose([float(row[1]) for row in rows], exact[[0, 1, 4]], rtol=1e-4)
 
 

@@ -14,8 +14,8 @@ _Value = TypeVar("_Value")
 
 @define
 class _Store:
+    room: int
     found: dict[Hashable, Any] = Factory(dict)
-    room: int = _MOST_VALUES
 
 
 _STORE: ContextVar[_Store | None] = ContextVar("shared work", default=None)
@@ -24,7 +24,7 @@ _STORE: ContextVar[_Store | None] = ContextVar("shared work", default=None)
 @contextmanager
 def sharing() -> Iterator[None]:
     """Let `shared` remember what it computes, until the block ends."""
-    token = _STORE.set(_Store())
+    token = _STORE.set(_Store(_MOST_VALUES))
     try:
         yield
     finally:

@@ -122,9 +122,13 @@ class Summation:
     @np.errstate(all="ignore")
     def _columns(self, block: Block) -> tuple[Array, Array]:
         """Return c and f with one row for each column, which is how BLAS likes them."""
-        key = self.controls, block.draws, int(block.index[0]), len(block)
-        u = shared(key, partial(self.controls.evaluate, block), len(block) * self.controls.size)
-        f = self._scaled_f(block)
+        # The blocks of a run are kept together, or not at all.
+        kept: dict[tuple[int, int], Array] = shared(
+            (self.controls, block.draws), dict, block.draws.size * self.controls.size
+        )
+        if (rows := (int(block.index[0]), len(block))) not in kept:
+            kept[rows] = self.controls.evaluate(block)
+        u, f = kept[rows], self._scaled_f(block)
         if self.w_centre is None:
             return u.T, f
         w = as_columns(self.rule.instruments(self.controls, block, u), len(u), "instruments")

@@ -10,6 +10,7 @@ import numpy as np
 from zvframework._utils.arrays import Array
 from zvframework._utils.cores import blas_threads
 from zvframework._utils.memory import explained_shortage
+from zvframework._utils.progress import reading
 from zvframework._utils.sharing import sharing
 from zvframework.diagnostics.agreement import UNCONVERGED, not_converged
 from zvframework.errors import InputError, diverted_warnings, warn
@@ -34,6 +35,7 @@ _USUAL = (0.05, 0.5, 0.95)
 
 @blas_threads(many=False)
 @explained_shortage()
+@reading()
 def summary(
     draws: Any,
     f: Any = None,

@@ -77,7 +77,7 @@ def _key(groups: Groups, what: Hashable) -> Hashable:
 def _solved_without_each(
     groups: Groups, factor: Factor, vectors: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the `vectors` a, the solutions of S₋v = a, and their residuals; (groups, r, k) each."""
+    """Return the `vectors` a, the solutions of S₋v = a and their residuals, (groups, r, k) each."""
     (count, r, k), total = vectors.shape, groups.total
     solutions, residuals = np.zeros(vectors.shape), np.zeros(vectors.shape)
     pending = np.ones(count, dtype=bool)
