@@ -84,6 +84,13 @@ def test_answers_and_errors_are_those_of_the_sorted_draws(monkeypatch, weighted)
         assert found.se == pytest.approx(exact.se, rel=apart)
 
 
+def test_kernels_narrower_than_a_bin_do_not_lower_the_error_of_a_density(monkeypatch):
+    draws = zv.Draws(chains((4, 25_000, 1)).repeat(8, axis=1))  # as if most moves were rejected
+    points = np.linspace(-1, 1, 21)
+    found, exact = both_ways(monkeypatch, lambda: zv.density(draws, points, check=False))
+    assert found.se == pytest.approx(exact.se, rel=0.15)
+
+
 @pytest.mark.parametrize("values", [300, 3000])
 def test_the_shares_of_a_few_thousand_values_are_exact(values):
     rng = np.random.default_rng(1)
