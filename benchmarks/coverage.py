@@ -116,13 +116,13 @@ def study(case: Case, runs: int, seed: int) -> tuple[dict[str, Answers], int]:
 
 
 def table(cases: Mapping[str, Callable[[], Case]], runs: int, seed: int) -> None:
-    """Print a row for each posterior, and one for all of them."""
+    """Print a row for each posterior, and their averages."""
     studies: list[tuple[dict[str, Answers], int]] = []
 
     def row(name: str, some: list[tuple[dict[str, Answers], int]]) -> list[object]:
-        kinds = [Answers.join([found[kind] for found, _ in some]) for kind in KINDS]
-        every = Answers.join(kinds)
-        cells = ["–" if np.isnan(each.coverage) else f"{each.coverage:.1f}" for each in kinds]
+        every = Answers.join([answers for found, _ in some for answers in found.values()])
+        covered = np.ma.masked_invalid([[found[k].coverage for k in KINDS] for found, _ in some])
+        cells = ["–" if each is np.ma.masked else f"{each:.1f}" for each in covered.mean(axis=0)]
         far, warned = f"{every.far} of {np.sum(~every.warned):,}", 100 * every.warned.mean()
         return [name, *cells, far, f"{warned:.1f}", sum(refused for _, refused in some)]
 

@@ -65,6 +65,9 @@ class Tabulated:
     def of(cls, grid, density):
         return cls(interpolate.CubicSpline(grid, density / integrate.simpson(density, x=grid)))
 
+    def support(self):
+        return tuple(self.spline.x[[0, -1]])
+
     def pdf(self, t):
         return np.nan_to_num(self.spline(t, extrapolate=False))
 

@@ -45,9 +45,9 @@ def _column(j: int) -> Callable:
     return lambda x: x[:, j]
 
 
-def _known(make: Callable[[], marginals.Known], j: int, sampler=None) -> Case:
+def _known(make: Callable[[], marginals.Known], j: int) -> Case:
     known = make()
-    return Case(known.target, sampler or known.sampler, lambda x: known.f(x)[:, j], known.laws[j])
+    return Case(known.target, known.sampler, lambda x: known.f(x)[:, j], known.laws[j])
 
 
 def _scale_mixture(means, sds, log_weights) -> NormalMixture:
@@ -232,6 +232,6 @@ HELD_OUT: dict[str, Callable[[], Case]] = {
     "sharp banana": partial(banana, 1.0, _DIAGONAL),
     "wide funnel, scale": partial(funnel, 8, 1.2, 0, _DIAGONAL),
     "deep funnel, effect": partial(funnel, 4, 1.5, 1),
-    "eight schools, scale": partial(_known, marginals.eight_schools, 1, _DIAGONAL),
+    "eight schools, scale": partial(_known, marginals.eight_schools, 1),
     "30 schools, effect": partial(_known, partial(marginals.schools, 30), 2),
 }

@@ -7,6 +7,7 @@ from scipy import special, stats
 import zvframework as zv
 from benchmarks import menagerie
 from benchmarks.common import independent_runs
+from benchmarks.exact_answers import Exact
 from tests.helpers import assert_covers, assert_within_errors, autoregression, normal_draws
 
 LONG = (4, 1000, 2)
@@ -212,3 +213,17 @@ def test_a_field_of_high_degree_allows_for_what_lies_outside_the_draws():
         found = zv.cdf(draws, threshold, case.variable, check=False)
         hits.append(errors_off(found, 0.9)[0] < 2.13)
     assert_covers(hits, len(hits), 0.95)
+
+
+@pytest.mark.parametrize("name", ["eight schools, scale", "regression, noise scale", "spike"])
+def test_the_exact_answers_of_the_calibration_match_exact_draws(name):
+    exact, rng = (
+        Exact((menagerie.DEVELOPMENT | menagerie.HELD_OUT)[name]().law),
+        np.random.default_rng(0),
+    )
+    grid = np.linspace(*exact.law.ppf([1e-6, 1 - 1e-6]), 2001)
+    u = np.interp(rng.random((1, 40_000)), exact.law.cdf(grid), grid)
+    y = np.dstack(list(exact.values(u, rng).values()))
+    draws = zv.Draws(y)
+    assert_within_errors(zv.average(draws, check=False), exact.moments[0])
+    assert_within_errors(zv.cdf(draws, exact.quantiles, check=False), exact.probabilities.ravel())
