@@ -11,6 +11,7 @@ import zvframework as zv
 from zvframework.diagnostics.mixing import mixing_table
 from zvframework.draws.design import Design
 from zvframework.draws.quantities import Quantities
+from zvframework.laws import standard
 from zvframework.marginals import passes
 
 LEVELS = np.array([1e-4, 0.01, 0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.95, 0.9999])
@@ -199,3 +200,8 @@ def test_the_histogram_of_a_tally_holds_the_shares_of_the_draws():
     heights, edges, _ = figure.axes[0].patches[0].get_data()
     pyplot.close(figure)
     assert heights * np.diff(edges) == pytest.approx(np.histogram(x, edges)[0] / x.size, abs=5e-4)
+
+
+def test_a_law_is_not_kept_for_a_long_run_of_few_quantities():
+    assert standard.can_keep(zv.Draws(np.zeros((4, 1000, 1))), 1000)
+    assert not standard.can_keep(zv.Draws(np.zeros((4, 100_000, 1))), 2)

@@ -10,7 +10,6 @@ import zvframework as zv
 from benchmarks import marginals as known
 from benchmarks.common import split_runs
 from tests.helpers import assert_covers, assert_within_errors, autoregression, normal_draws
-from zvframework.functionals import integrands
 from zvframework.laws import standard
 from zvframework.marginals import passes
 
@@ -366,7 +365,6 @@ def test_blocks_batches_and_executors_do_not_change_the_answer(monkeypatch, tmp_
     assert_within_errors(expected, np.tile(stats.loggamma(4).ppf(LEVELS), 9))
     monkeypatch.setattr(passes, "_BATCH_VALUES", 1)
     monkeypatch.setattr(standard, "_MOST_KEPT", 1)
-    monkeypatch.setattr(integrands, "_MOST_KEPT", 1)
     np.save(tmp_path / "x.npy", draws.x)
     stored = zv.Draws(np.load(tmp_path / "x.npy", mmap_mode="r"), draws.gradient)
     with ThreadPoolExecutor(2) as pool, zv.parallel(pool):

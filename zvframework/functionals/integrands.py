@@ -7,16 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 from attrs import evolve, field, frozen
 
-from zvframework._utils.arrays import Array, even_slices, is_lazy
+from zvframework._utils.arrays import Array, even_slices
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
 from zvframework.draws.quantities import Cache, Derived, Quantities
 from zvframework.functionals.base import Functional
 from zvframework.functionals.moments import Powers
 from zvframework.laws.base import ConditionalLaw
-from zvframework.laws.standard import StandardLaw
+from zvframework.laws.standard import StandardLaw, can_keep
 
-_MOST_KEPT = 2**22  # values of an integrand, up to which it is evaluated once and for all
 _WILD = 1e50  # times the spread of an integrand, at which its control is cut off
 _BLOCK_VALUES = 2**15  # that are worked on at a time, so that the temporaries stay in the cache
 
@@ -85,7 +84,7 @@ class Integrand(Derived):
         # A law that overflows must lose the contest, and not stop it.
         limit = _WILD * unit.reshape(-1, len(self.quantities.names))[:, law.served].clip(max=1e200)
         found = evolve(self, law=law, limit=limit)
-        if draws.size * len(unit) <= _MOST_KEPT and not is_lazy(draws.x):
+        if can_keep(draws, len(unit)):
             found._kept[draws] = found.evaluate(Block(draws))
         return found
 

@@ -20,6 +20,7 @@ from zvframework.laws.normal_scores import SHAPE_ROWS, NormalScores
 
 _ALL = slice(None)
 _MOST_KEPT = 2**22  # draws × quantities, up to which a law is evaluated once and for all
+_LEAST_COLUMNS = 32  # that a draw counts for, since its point and temporaries take room as well
 _AT_ONCE = 16  # quantities whose shapes are fitted together, within the cache
 _GAUSSIAN = 1e-8  # the variance of t + z, below which no shape is fitted
 _ROUNDING = 1e-12  # of a probability, from solving the normal equations of a law
@@ -97,7 +98,7 @@ class StandardLaw:
         law, draws, count = law.adapt(sample), sample.draws, sample.at(slice(0, 1)).f.shape[1]
         links = law.links(count)
         served, used = np.flatnonzero([bool(k) for k in links]), [k for k in links if k]
-        keep = draws.size * len(served) <= _MOST_KEPT and not is_lazy(draws.x)
+        keep = can_keep(draws, len(served))
         everywhere = sample.at(slice(None)) if keep else rows_to_fit(sample, SHAPE_ROWS)
         given = given_by(law, everywhere, served)
         some = rows_to_fit(sample, SHAPE_ROWS).rows if keep else _ALL
@@ -194,6 +195,11 @@ class StandardLaw:
         assert speed is not None
         z, slope, bend = self.normal_scores((index - centre) / scale, 2)
         return State(index, centre, scale, speed, z, (score - speed * bend) / slope + speed * z)
+
+
+def can_keep(draws: Draws, columns: int) -> bool:
+    """Whether so many `columns` of values may be worked out once, and kept for all the draws."""
+    return draws.size * max(columns, _LEAST_COLUMNS) <= _MOST_KEPT and not is_lazy(draws.x)
 
 
 def given_by(law: ConditionalLaw, block: Block, served: Array) -> Given:
