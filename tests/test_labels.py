@@ -93,7 +93,7 @@ def test_other_spellings_and_repeats(kind, wanted, rows):
 def test_a_refusal_shows_the_labels():
     result = linear(labelled(KINDS["nanoseconds"][0]))
     for wanted in ("a[2020-01-03]", "a[2020-01-01T10]"):
-        with pytest.raises(zv.InputError, match=r"elements of a are a\[2020-01-01\], "):
+        with pytest.raises(zv.InputError, match=r"elements of a .* are a\[2020-01-01\], "):
             result[wanted]
     with pytest.raises(zv.InputError, match="no order"):
         labelled({"p", "q", "r"})

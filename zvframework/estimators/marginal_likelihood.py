@@ -28,6 +28,13 @@ _LARGE_BIAS = 0.1  # which moves a Bayes factor by a tenth
 _LEAST_OVERLAP = 0.2
 
 
+class _Default(str):
+    """A default that can be told from the same word passed on purpose."""
+
+
+_USUAL = _Default("second_order")
+
+
 @frozen(eq=False, repr=False)
 class Evidence:
     """An estimate of log ∫ prior × likelihood, as `evidence` returns it.
@@ -84,7 +91,7 @@ class Evidence:
 @explained_shortage()
 def evidence(
     tempered: Tempered,
-    method: str | None = None,
+    method: str = _USUAL,
     *,
     estimator: Estimator | None = None,
     temperatures: Any = None,
@@ -95,7 +102,7 @@ def evidence(
     Parameters
     ----------
     tempered : Tempered
-    method : {"second_order", "first_order", "ratios"}, optional
+    method : {"second_order", "first_order", "ratios"}
         Thermodynamic integration of E(t) = Eₜ[log L] by the trapezoid rule with or without the
         correction from E′(t) = Varₜ[log L]; or the product of the ratios Eₜ[L^(t′ − t)].
         By default the first, unless its bias is large and the ratios are reliable.
@@ -112,14 +119,14 @@ def evidence(
             f"Expected zv.Tempered, but got {type(tempered).__name__}. Pass zv.temper(model) "
             "or zv.temper(prior, likelihood), or wrap arrays as zv.Tempered(temperatures, x, ...)."
         )
-    if method not in (*_QUADRATURES, "ratios", None):
+    if method not in (*_QUADRATURES, "ratios"):
         raise InputError(f"method must be one of {[*_QUADRATURES, 'ratios']}, but is {method!r}.")
     if not isinstance(estimator, Estimator | None):
         raise InputError(f"estimator must be a zv.Estimator or None, but is {estimator!r}.")
     sampled = tempered.temperatures
     ladder = sampled if temperatures is None else as_temperatures(temperatures)
     run = estimate_by(estimator)
-    method = method or _default_method(tempered, ladder)
+    method = _default_method(tempered, ladder) if method is _USUAL else method
     flags: list[str] = []
     for t in np.unique(sampled[[0, len(sampled) // 2, -1]]) if check else ():
         draws = tempered.at(t)

@@ -18,7 +18,7 @@ from zvframework.marginals.shortest import SampleInterval, from_shares
 from zvframework.marginals.smoothing import KernelDensity
 from zvframework.marginals.spread import joined
 
-_WORSE = 3.0  # than the plain error, which an error that was widened to hold that can be
+_WORSE = 3.0  # than the plain error, which chance does not make a sound estimate's
 _SLIGHTLY_WORSE = 1.2  # as one end may be by chance, or because it is the sample's own
 _APART = 4.0  # plain errors, within which the sample's own interval lies
 

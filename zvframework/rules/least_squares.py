@@ -71,7 +71,8 @@ def _refitted(groups: Groups, factor: Factor, theta: Array, vectors: Array) -> A
 def _key(groups: Groups, what: Hashable) -> Hashable:
     """Name what depends on the moments of the controls alone, and so serves any quantities."""
     total = groups.total
-    return what, groups.controls, len(groups), total.weight, total.u_squares.astype("f4").tobytes()
+    digits = np.frexp(total.u_squares)[0].astype(np.float32).tobytes()
+    return what, groups.controls, len(groups), total.weight, digits
 
 
 def _solved_without_each(

@@ -20,10 +20,9 @@ from zvframework.targets.base import Target
 from zvframework.targets.checks import require_target
 from zvframework.targets.distribution import as_target
 
-_OVERLAP = 0.9
 # A posterior's tails may be longer than a Gaussian's. Long steps then miss them, and the
 # error of a small regression is ten times as large at 0.9.
-_CLOSE_OVERLAP = 0.99
+_CLOSER = 0.1
 
 
 @frozen(eq=False)
@@ -106,7 +105,7 @@ def temper(
     *,
     sampler: Sampler | None = None,
     temperatures: Any = None,
-    overlap: float | None = None,
+    overlap: float = 0.9,
     from_prior: bool = False,
 ) -> Tempered:
     """Sample prior × likelihoodᵗ at temperatures t from 0 to 1, for `zv.evidence`.
@@ -126,8 +125,8 @@ def temper(
     temperatures : array, optional
         By default each is chosen from the draws at the one before, so that a share `overlap` of
         them would stay effective on reweighting.
-    overlap : float, optional
-        By default 0.9, and 0.99 on the way from a Gaussian.
+    overlap : float
+        On the way from a Gaussian, each step may lose only a tenth of what this allows.
     from_prior : bool
         For a model, whether temperature 0 must be its prior. Otherwise it is, where that is safe,
         a Gaussian that is fitted to the posterior, and the rest of the density takes the place of
@@ -141,7 +140,7 @@ def temper(
     if not isinstance(sampler, Sampler):
         raise InputError(f"sampler must be an instance such as zv.HMC(), but is {sampler!r}.")
     given = None if temperatures is None else as_temperatures(temperatures)
-    overlap = None if overlap is None else as_overlap(overlap)
+    overlap = as_overlap(overlap)
     generator = np.random.default_rng(rng)
 
     def sample(target: Target, initial: Array | None) -> Draws:
@@ -151,16 +150,16 @@ def temper(
         return run
 
     if likelihood is not None:
-        return _climb(as_target(prior), likelihood, sample, given, overlap or _OVERLAP)
+        return _climb(as_target(prior), likelihood, sample, given, overlap)
     model = factors_of(prior)
     try:
         if from_prior or not model.regular:
             prior, likelihood = model.product(model.free), model.product(model.seen)
-            return _climb(prior, likelihood, sample, given, overlap or _OVERLAP)
+            return _climb(prior, likelihood, sample, given, overlap)
         posterior = model.product([*model.free, *model.seen])
         start = _Reference.of(sample(posterior, None))
         ratio = PowerPosterior(posterior, start, -1.0)
-        return _climb(start, ratio, sample, given, overlap or _CLOSE_OVERLAP)
+        return _climb(start, ratio, sample, given, 1 - (1 - overlap) * _CLOSER)
     except InputError as error:
         raise InputError(
             "This model could not be tempered. Give each variable a proper prior, write group "
