@@ -278,4 +278,6 @@ def test_the_error_reaches_a_finer_fit_only_if_that_is_nearly_as_precise(finer_s
 @pytest.mark.parametrize(("cruder_se", "expected"), [(2.0, 4.0), (3.5, 1.0)])
 def test_the_error_reaches_towards_a_cruder_fit_that_is_comparable(cruder_se, expected):
     candidates = [candidate(0, 0.0, 100.0), candidate(5, 7.0, cruder_se), candidate(9, 0.0, 1.0)]
-    np.testing.assert_allclose(average(candidates, np.array([[0.0], [0.0], [1.0]])).se, expected)
+    shares = np.array([[0.0], [0.0], [1.0]])
+    np.testing.assert_allclose(average(candidates, shares, smooth=False).se, expected)
+    np.testing.assert_allclose(average(candidates, shares).se, 1.0)

@@ -187,5 +187,7 @@ class _Contest:
         served = {i: np.flatnonzero(shares[i]) for i in self.fits if shares[i].any()}
         fits = [evolve(self.fits[i], quantities=j, shares=shares[i, j]) for i, j in served.items()]
         rivals = [plan.controls for plan in self.plans]
-        estimate = average(self.candidates, shares, squares=are_squares(self.sample.quantities))
+        averaged = self.sample.quantities
+        smooth = integrand_of(averaged).functional.smooth
+        estimate = average(self.candidates, shares, squares=are_squares(averaged), smooth=smooth)
         return CheckContext(self.fits[0].groups, fits, estimate, rivals)

@@ -21,8 +21,8 @@ _MOST_WIDENING = 3.0  # measured: a larger factor widened errors and hardly rais
 # limits were set on funnels whose neck most runs miss; `benchmarks.calibration` gives the coverage.
 _NEARLY_AS_PRECISE = 2.0  # a finer fit counts if its error is less than this many times as large
 _REACH = 1.25  # its estimate then lies at most this many errors away
-# Where the chains are slow in a tail, each degree drifts further off with a smaller error. So the
-# error also reaches to within one error of a cruder fit whose error is at most this many times it.
+# Fitted to a step on chains that are slow in a tail, each degree drifts further off with a smaller
+# error. So that reaches to within one error of a cruder fit whose error is under this multiple.
 _COMPARABLE = 3.0
 # Cornish and Fisher's expansion lengthens the long arm of a 95% interval by 0.8 times the skewness
 # of the estimate. A run that is far off has missed a long tail, and so shows half the skewness.
@@ -112,7 +112,9 @@ def shares_of(candidates: Sequence[Candidate]) -> Array:
     return weights / weights.sum(axis=0)
 
 
-def average(candidates: Sequence[Candidate], shares: Array, *, squares: bool = False) -> Jackknife:
+def average(
+    candidates: Sequence[Candidate], shares: Array, *, squares: bool = False, smooth: bool = True
+) -> Jackknife:
     """Return the weighted average of the `candidates`' estimates, with its error.
 
     Each candidate's error has its fitting part multiplied by z, where a cruder one is z > 1 errors
@@ -121,6 +123,7 @@ def average(candidates: Sequence[Candidate], shares: Array, *, squares: bool = F
     What a good fit leaves is often far out in one tail, and then the error allows for its skewness.
     So does that of the baseline if the quantities are `squares`, which are always skewed.
     A finer fit that is nearly as precise may be the less biased, so the error also reaches it.
+    Unless the quantities are `smooth`, it reaches towards a comparable cruder fit as well.
     """
     estimates = [c.parts.estimate for c in candidates]
     means, errors = (np.array([getattr(e, name) for e in estimates]) for name in ("mean", "se"))
@@ -145,9 +148,8 @@ def average(candidates: Sequence[Candidate], shares: Array, *, squares: bool = F
     finer = (sizes[:, None] >= sizes[first]) & (errors < _NEARLY_AS_PRECISE * se) & (first > 0)
     finer &= np.isfinite(losses)
     se = np.maximum(se, np.where(finer, np.abs(means - mean), 0.0).max(axis=0) / _REACH)
-    cruder_fits = (
-        (sizes[:, None] < sizes[first]) & (errors < _COMPARABLE * se) & np.isfinite(losses)
-    )
+    cruder_fits = (sizes[:, None] < sizes[first]) & (errors < _COMPARABLE * se)
+    cruder_fits &= np.isfinite(losses) & (not smooth)
     beyond = np.where(cruder_fits, np.abs(means - mean) - errors, 0.0)[1:].max(axis=0, initial=0.0)
     se = np.maximum(se, beyond / _REACH)
     # Where an error is that of rounding, the deviations say nothing and are not stretched.
