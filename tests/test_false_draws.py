@@ -71,7 +71,7 @@ def test_a_summary_never_shows_a_high_r_hat_in_silence():
         assert table.columns["r_hat"].max() <= 1.2 or "converged" in said(table)
 
 
-@pytest.mark.parametrize(("apart", "gap"), [(8, 8.0), (1, 3.0), (0, 0.0)])
+@pytest.mark.parametrize(("apart", "gap"), [(8, 8.0), (1, 2.0), (0, 0.0)])
 def test_walkers_that_stay_apart_are_found(apart, gap):
     walkers = autoregression(0.5, (16, 500, 1))
     x = (walkers + gap * (np.arange(16) < apart)[:, None, None]).swapaxes(0, 1).reshape(1, -1, 1)
@@ -101,6 +101,13 @@ def test_invalid_controls_never_show_a_small_error(degree, searched):
             continue
         assert found.flags
         assert abs(found.mean - 1) < 4 * found.se
+
+
+def test_invalid_controls_of_low_degree_show_before_the_estimate_is_far_off():
+    estimator = zv.Estimator(zv.Schrodinger(maps=NoJacobian()), zv.Polynomial(3))
+    draws = [zv.Draws(*normal_draws((4, 250, 2), seed)) for seed in range(20)]
+    flags = [said(estimator.estimate(each, lambda x: x[:, 0] ** 2)) for each in draws]
+    assert sum("Jacobian" in flag for flag in flags) >= 10
 
 
 def test_draws_of_a_laplace_approximation_are_flagged_or_corrected():

@@ -54,6 +54,17 @@ def test_the_density_at_and_between_modes(weight, centre, width):
     assert found.se[-1] < 0.2 * found.mean[-1]
 
 
+def test_the_density_on_the_steep_side_of_a_skewed_law():
+    z = 1.2 * stats.norm.ppf(0.05)
+    point = np.exp(np.arcsinh(z))
+    truth = stats.norm(0, 1.2).pdf(z) * np.sqrt(1 + z * z) / point
+    hits = []
+    for seed in range(80):
+        y = np.exp(np.arcsinh(1.2 * autoregression(0.6, (4, 1000, 1), seed)))
+        hits.append(errors_off(zv.density(zv.Draws(y), point, check=False), truth)[0] < 2.13)
+    assert_covers(hits, len(hits), 0.95)
+
+
 def test_a_rounded_lattice_is_not_taken_for_narrow_modes():
     y = np.random.default_rng(0).standard_normal(200_000).round(3)
     assert_within_errors(zv.density(zv.Draws(y), [0, 1]), stats.norm.pdf([0, 1]))
