@@ -5,7 +5,7 @@ import pytest
 
 import zvframework as zv
 from tests.helpers import autoregression
-from zvframework.diagnostics.mixing import bulk_ess, mixing_table, tail_ess
+from zvframework.diagnostics.mixing import mixing_table
 
 
 @pytest.mark.parametrize("method", ["geyer", "sokal", "batch_means"])
@@ -51,10 +51,12 @@ def test_halves_that_disagree_count_as_chains_that_disagree():
 
 def test_the_bulk_ignores_a_monotone_change_and_the_tail_sees_a_stuck_chain():
     series = autoregression(0.6, (4, 2000, 20))
-    assert bulk_ess(np.exp(5 * series)).mean() == pytest.approx(8000 * 0.4 / 1.6, rel=0.05)
+    assert mixing_table(np.exp(5 * series))["ess_bulk"].mean() == pytest.approx(
+        8000 * 0.4 / 1.6, rel=0.05
+    )
     stuck = autoregression(0.0, (4, 2000))
     stuck[0, :150] = 9.0
-    assert tail_ess(stuck) < bulk_ess(stuck) / 2
+    assert mixing_table(stuck)["ess_tail"] < mixing_table(stuck)["ess_bulk"] / 2
 
 
 def test_constant_columns_and_short_chains_get_an_answer():

@@ -161,16 +161,6 @@ def blom_scores(ranks: Array, n: float) -> Array:
     return np.asarray(special.ndtri((ranks - 3 / 8) / (n + 1 / 4)))
 
 
-def bulk_ess(series: Any) -> Array:
-    """Return the effective sample size of the normal scores of the ranks. See `mixing_table`."""
-    return mixing_table(series)["ess_bulk"]
-
-
-def tail_ess(series: Any) -> Array:
-    """Return the lesser effective sample size of the 5% and 95% quantiles. See `mixing_table`."""
-    return mixing_table(series)["ess_tail"]
-
-
 def _as_chains(series: Any) -> tuple[Array, tuple[int, ...]]:
     values = as_float(series, "series")
     values = values[None] if values.ndim == 1 else values
