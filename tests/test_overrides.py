@@ -230,3 +230,52 @@ def test_a_familys_own_fields_are_not_lost_beside_a_fixed_coordinate():
     for family in (Fused(np.sin), zv.Weighted(zv.Polynomial(1), b=lambda x: np.cos(x[:, 0]))):
         result = zv.Estimator(zv.SteinField(), family).estimate(fixed)
         assert_within_errors(result, [special.digamma(5)] * 2 + [0])
+
+
+BASES = (zv.TrialFunction, zv.Operator, zv.Sampler, zv.Rule, zv.gibbs.Law)
+# Each `fit` of these calls `solve`, and each `advance` of these refuses a subclass's `step`.
+NO_SHORTCUTS = {
+    *(zv.Fixed, zv.Significant, zv.Langevin, zv.Spectral, zv.Reversible, zv.KMatrix),
+    *(zv.Independent, zv.Antithetic, zv.Stratified, zv.Importance),
+}
+PUBLIC = [getattr(module, name) for module in (zv, zv.gibbs) for name in module.__all__]
+PARTS = [kind for kind in PUBLIC if isinstance(kind, type) and issubclass(kind, BASES)]
+
+
+@pytest.mark.parametrize("kind", [kind for kind in PARTS if kind not in NO_SHORTCUTS])
+def test_every_shortcut_gives_way_and_no_subclass_is_altered(kind):
+    base = next(base for base in BASES if issubclass(kind, base))
+    for shortcut, methods in base._SHORTCUTS.items():
+        assert getattr(type("Same", (kind,), {}), shortcut) is getattr(kind, shortcut)
+        for method in methods:
+            subclass = type("Own", (kind,), {method: lambda self: None})
+            assert getattr(subclass, shortcut) is getattr(base, shortcut)
+            assert [name for name in vars(subclass) if not name.startswith("_")] == [method]
+
+
+def test_super_reaches_no_stale_shortcut():
+    class Sines(zv.Polynomial):
+        def value(self, x):
+            return np.sin(super().value(x))
+
+    class Logged(Sines):
+        def gradient(self, x):
+            return super().gradient(x)
+
+        def adapt(self, sample):
+            return super().adapt(sample)
+
+    x = DRAWS.x[0, :, :1]
+    family = Logged(1).adapt(zv.Block(zv.Draws(x)))
+    assert family.gradient(x)[..., 0] == pytest.approx(np.cos(x))
+
+
+def test_a_step_may_call_that_of_discrete_metropolis():
+    class Twice(zv.DiscreteMetropolis):
+        def step(self, target, state, rng):
+            return super().step(target, super().step(target, state, rng), rng)
+
+    poisson = zv.FunctionTarget(lambda k: -special.gammaln(k[0] + 1), 1, bounds=[(0, None)])
+    draws = Twice().sample(poisson, 500, warmup=50, rng=0)
+    assert draws.kernel is None
+    assert_within_errors(zv.average(draws), 1.0)

@@ -1,6 +1,5 @@
 """What all kinds of part share: their options, their adapted state and their overrides."""
 
-from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 from attrs import fields
@@ -39,23 +38,3 @@ def overrides(instance: object, base: type, *methods: str) -> bool:
         callable(assigned.get(name)) or getattr(type(instance), name) is not getattr(base, name)
         for name in methods
     )
-
-
-def stale_shortcuts(kind: type, shortcuts: Mapping[str, Sequence[str]]) -> set[str]:
-    """Return the methods that `kind` inherits from our classes, and that ignore its overrides.
-
-    `shortcuts` maps each method to those that a concrete class may compute without calling it.
-    """
-
-    def depth(name: str) -> int:
-        return next(i for i, owner in enumerate(kind.__mro__) if name in vars(owner))
-
-    def is_ours(name: str) -> bool:
-        return kind.__mro__[depth(name)].__module__.partition(".")[0] == "zvframework"
-
-    return {
-        shortcut
-        for method, names in shortcuts.items()
-        for shortcut in names
-        if not is_ours(method) and is_ours(shortcut) and depth(method) < depth(shortcut)
-    }

@@ -10,6 +10,7 @@ from attrs import field, frozen
 
 from zvframework._utils.arrays import Array, as_count
 from zvframework._utils.options import with_state
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.block import Block
 from zvframework.errors import InputError
 from zvframework.hierarchy.basis import HubBasis, standardized
@@ -21,6 +22,7 @@ from zvframework.hierarchy.structure import Hierarchy, hierarchy_of
 _COUPLED_HUBS = 4
 
 
+@defers_to_overrides
 @frozen(repr=False, eq=False)
 class ArrowFields(VectorFields):
     """Fields that involve one local and the hubs, so that their number is linear in the locals.
@@ -69,6 +71,7 @@ class ArrowFields(VectorFields):
         ]
 
 
+@defers_to_overrides
 @frozen(repr=False, eq=False)
 class CouplingFields(VectorFields):
     """Fields that cancel the quadratic form in the locals which each hub's score contains.

@@ -8,6 +8,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from zvframework._utils.arrays import Array
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.errors import InputError
 from zvframework.rules.base import Fit, Rule
 from zvframework.rules.cross import Cross
@@ -16,6 +17,7 @@ from zvframework.rules.least_squares import LeastSquares
 from zvframework.rules.moments import Moments
 
 
+@defers_to_overrides
 @frozen
 class BatchMeans(Rule):
     """Minimise the variance per draw of f + uᵀθ, plus that which its batch means imply.

@@ -11,6 +11,7 @@ from attrs import field, fields, frozen
 
 from zvframework._utils.arrays import Array, as_count
 from zvframework._utils.options import with_state
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.coordinates.plane import Plane
 from zvframework.draws.block import Block
 from zvframework.errors import InputError
@@ -25,6 +26,7 @@ _ROWS = 4000  # from which the skewness is measured
 _Learned = TypeVar("_Learned")
 
 
+@defers_to_overrides
 @frozen(repr=False, eq=False)
 class VectorFields(TrialFunction):
     """A family that consists of vector fields, and so has no values. It is learned from draws."""
@@ -73,6 +75,7 @@ class VectorFields(TrialFunction):
         return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in given)})"
 
 
+@defers_to_overrides
 @frozen(repr=False, eq=False)
 class SkewedFields(VectorFields):
     """Polynomial fields in a few coordinates, on scales that remove their skewness.

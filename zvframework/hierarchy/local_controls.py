@@ -10,6 +10,7 @@ from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array, even_slices
 from zvframework._utils.options import with_state
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.block import Block
 from zvframework.draws.quantities import Quantities
 from zvframework.hierarchy.basis import HubBasis, standardized
@@ -36,6 +37,7 @@ _SPREAD_SIZE = 15  # monomials in the hubs, which scale a field along all the lo
 _ALL = slice(None)
 
 
+@defers_to_overrides
 @frozen(repr=False, eq=False)
 class LocalControls(FrozenGradientOperator):
     """One control for each quantity f, which is close to E[f | hubs] − f.

@@ -10,6 +10,7 @@ from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.options import overrides
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.errors import InputError
 from zvframework.rules.base import Fit, Rule
 from zvframework.rules.cross import Cross
@@ -18,6 +19,7 @@ from zvframework.rules.least_squares import LeastSquares
 from zvframework.rules.moments import Moments
 
 
+@defers_to_overrides
 @frozen(repr=False)
 class Paired(Rule):
     """Add the j-th control to the j-th quantity, and fit the further controls, which all share.

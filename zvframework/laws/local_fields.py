@@ -11,6 +11,7 @@ from attrs import field, frozen
 
 from zvframework._utils.arrays import Array, as_count
 from zvframework._utils.options import with_state
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.block import Block
 from zvframework.hierarchy.fields import VectorFields
 from zvframework.laws.gaussian_locals import GaussianLocals
@@ -21,6 +22,7 @@ _OWN = 8  # fields for each effect, which get at most two thirds of the size
 _INFORMED = 0.05  # the least share of its precision that a principal combination has from the data
 
 
+@defers_to_overrides
 @frozen(repr=False, eq=False)
 class LocalFields(VectorFields):
     """Polynomial fields in the locals, which remove what `GaussianLocals` leaves of their score.

@@ -12,6 +12,7 @@ from scipy import special
 
 from zvframework._utils.arrays import Array, as_count
 from zvframework._utils.options import with_state
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.block import Block
 from zvframework.errors import InputError
 from zvframework.hierarchy.basis import cheapest_monomials
@@ -27,6 +28,7 @@ _FARTHEST = 1.5  # logits from the median to the centre; beyond it the draws see
 _REDUNDANT = 2.0  # degrees, added for a field that a triangular flow could do without
 
 
+@defers_to_overrides
 @frozen(repr=False, eq=False)
 class LogisticFields(VectorFields):
     """Polynomial fields in the logistic function of each of a few coordinates.

@@ -10,6 +10,7 @@ from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array, as_count, as_float
 from zvframework._utils.options import with_state
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.coordinates.base import CoordinateMap
 from zvframework.draws.block import Block, rows_to_fit
 from zvframework.draws.quantities import Quantities
@@ -103,6 +104,7 @@ def _as_thresholds(given: Any) -> tuple[float, ...]:
     return tuple(thresholds.tolist())
 
 
+@defers_to_overrides
 @frozen(eq=False, repr=False)
 class KinkedField(TrialFunction):
     """Functions of one coordinate y with a kink at each threshold, for `SteinField`.

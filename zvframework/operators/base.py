@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import ClassVar, Literal, TypeAlias
 
 import numpy as np
 from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import EPS, Array, as_columns, indexed_names, probe_size
-from zvframework._utils.options import overrides, stale_shortcuts
+from zvframework._utils.options import overrides
 from zvframework.coordinates.chart import Chart
 from zvframework.coordinates.whitening import AS_WRITTEN
 from zvframework.draws.block import Block
@@ -21,27 +21,21 @@ from zvframework.trials.base import TrialFunction
 ControlForm: TypeAlias = Literal["laplacian", "diffusion", "divergence", "increment"]
 
 _AGREEMENT = 1e-6  # between controls in two bases; finite differences leave far less
-# What a concrete operator may work out without calling `apply`.
-_SHORTCUTS = {"apply": ("count", "allows_new_basis", "function_of_control")}
 
 
 class Operator(ABC):
     """A linear map from trial functions to controls: functions of mean zero under the target.
 
-    A subclass must give `apply`. Every hook after `allows_new_basis` is called on the adapted
-    operator, with the adapted family. For an operator that uses ∇log π, subclass
-    `GradientOperator`.
+    A subclass must give `apply`. Everything else is optional: fitting to the draws, and what the
+    rules, the results and the checks ask. Those three call the adapted operator, with the adapted
+    family. For an operator that uses ∇log π, subclass `GradientOperator`.
     """
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        for name in stale_shortcuts(cls, _SHORTCUTS):
-            if getattr(cls, name) is not getattr(Operator, name):
-                setattr(cls, name, vars(Operator)[name])
 
     @abstractmethod
     def apply(self, trial: TrialFunction, block: Block) -> Array:
         """Return the controls u of a family `trial` on a `block` of draws, shape (n, k)."""
+
+    # Optional: fitting the operator and the family to the draws.
 
     def adapt(self, trial: TrialFunction, sample: Block) -> tuple[Operator, TrialFunction]:
         """Return the operator and the family `trial` to use on draws like `sample`.
@@ -71,6 +65,8 @@ class Operator(ABC):
         raw = rebased.raw_coefficients(theta)
         size = np.abs(old) @ np.abs(raw) + np.abs(new) @ np.abs(theta)
         return bool((np.abs(new @ theta - old @ raw) <= _AGREEMENT * size).all())
+
+    # Optional: what a rule needs to choose the coefficients.
 
     def instruments(self, trial: TrialFunction, block: Block, controls: Array) -> Array | None:
         """Return the W, shape (n, k), for which Cov(W, f + uᵀθ) = 0 gives the best θ.
@@ -116,6 +112,8 @@ class Operator(ABC):
         """Return the controls that this operator only puts side by side, as a `Stack` does."""
         return ()
 
+    # Optional: how a result reports the controls.
+
     def count(self, trial: TrialFunction, sample: Block) -> int | None:
         """Return k for `trial` on draws like `sample`, if known without building any control."""
         return None
@@ -131,15 +129,17 @@ class Operator(ABC):
         """
         return trial.raw_coefficients(coefficients)
 
+    def dropped(self, sample: Block) -> Sequence[str]:
+        """Return the names of the coordinates of `sample` that `adapt` left out as useless."""
+        return ()
+
+    # Optional: what the checks and the error bar must allow for.
+
     def charts(self, trial: TrialFunction) -> Sequence[Chart]:
         """Return the coordinates in which the controls of `trial` need E[s] = 0 and E[xsᵀ] = −I.
 
         The gradient is checked in each of them.
         """
-        return ()
-
-    def dropped(self, sample: Block) -> Sequence[str]:
-        """Return the names of the coordinates of `sample` that `adapt` left out as useless."""
         return ()
 
     def accuracy(self, trial: TrialFunction, sample: Block) -> float:
@@ -148,6 +148,13 @@ class Operator(ABC):
         It may be measured on the `sample`. No standard error falls below what it allows.
         """
         return EPS
+
+    # Not hooks.
+
+    # What a built-in operator works out for itself, and the method whose override makes it stale.
+    _SHORTCUTS: ClassVar[Mapping[str, tuple[str, ...]]] = dict.fromkeys(
+        ("count", "allows_new_basis", "function_of_control"), ("apply",)
+    )
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"

@@ -10,6 +10,7 @@ from attrs import field, frozen
 
 from zvframework._utils.arrays import Array, as_positions
 from zvframework._utils.options import with_state
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.block import Block
 from zvframework.draws.transition import Kernel
 from zvframework.errors import InputError, listed
@@ -23,6 +24,7 @@ def _as_blocks(blocks: int | Iterable[int] | None) -> tuple[int, ...] | None:
     return None if blocks is None else tuple(dict.fromkeys(as_positions(blocks, "block")))
 
 
+@defers_to_overrides
 @frozen(eq=False, repr=False)
 class Conditioning(Operator):
     """The control E[g | Y] − g, for any part Y of the state.

@@ -10,6 +10,7 @@ from attrs import evolve, field, frozen
 from zvframework._utils.arrays import EPS, Array
 from zvframework._utils.derivatives import ACCURACY
 from zvframework._utils.options import with_state
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.coordinates.base import CoordinateMap
 from zvframework.coordinates.chart import Chart, as_maps
 from zvframework.draws.block import Block
@@ -65,6 +66,22 @@ class GradientOperator(Operator):
     def __init__(self, *, maps: Any = (), original_scale: bool = False) -> None:
         vars(self).update(maps=as_maps(maps), original_scale=original_scale)
 
+    # Optional, beside the hooks of `Operator`.
+
+    def fitted_to(self, sample: Block) -> GradientOperator:
+        """Return the operator with whatever it learns from a `sample` in its coordinates."""
+        return self
+
+    def derivative_order(self, trial: TrialFunction) -> int:
+        """Return how often `trial` is differentiated. 1 refuses its jumps, and 2 its kinks too."""
+        return 1
+
+    def handles_boundary(self, trial: TrialFunction) -> bool:
+        """Return whether the controls of `trial` remove the boundary term on the original scale."""
+        return trial.original_scale
+
+    # Choosing the coordinates, and answering the hooks of `Operator` in them.
+
     def adapt(self, trial: TrialFunction, sample: Block) -> tuple[Operator, TrialFunction]:
         if not sample.draws.has_gradient:
             raise InputError(
@@ -81,18 +98,6 @@ class GradientOperator(Operator):
         if self.handles_boundary(trial) and plane is None:
             require_sound_edges(Controls(adapted, trial, sample), variance=trial.original_scale)
         return adapted, trial
-
-    def fitted_to(self, sample: Block) -> GradientOperator:
-        """Return the operator with whatever it learns from a `sample` in its coordinates."""
-        return self
-
-    def handles_boundary(self, trial: TrialFunction) -> bool:
-        """Return whether the controls of `trial` remove the boundary term on the original scale."""
-        return trial.original_scale
-
-    def derivative_order(self, trial: TrialFunction) -> int:
-        """Return how often `trial` is differentiated. 1 refuses its jumps, and 2 its kinks too."""
-        return 1
 
     def view(self, block: Block) -> Block:
         """Return a `block` in the coordinates that `adapt` chose."""
@@ -152,6 +157,7 @@ class GradientOperator(Operator):
         return f"{type(self).__name__}({', '.join(self._options())})"
 
 
+@defers_to_overrides
 @frozen(repr=False)
 class FrozenGradientOperator(GradientOperator):
     """The base of our own gradient operators, which keep their class when they are adapted.

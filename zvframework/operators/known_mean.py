@@ -8,6 +8,7 @@ import numpy as np
 from attrs import field, frozen
 
 from zvframework._utils.arrays import EPS, Array, as_float
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.block import Block
 from zvframework.errors import InputError, listed
 from zvframework.operators.base import Operator, checked_family
@@ -24,6 +25,7 @@ def _as_means(values: Any) -> Array:
     return means
 
 
+@defers_to_overrides
 @frozen(eq=False, repr=False)
 class KnownMean(Operator):
     """The control g − E[g], for trial functions whose means are known. It needs no gradient.

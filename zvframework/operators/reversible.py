@@ -9,6 +9,7 @@ from attrs import field, frozen
 
 from zvframework._utils.arrays import Array, probe_size
 from zvframework._utils.options import with_state
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.block import Block
 from zvframework.draws.transition import Kernel
 from zvframework.errors import InputError
@@ -17,6 +18,7 @@ from zvframework.operators.supplied import Supplied, adapted_family, difference_
 from zvframework.trials.base import TrialFunction
 
 
+@defers_to_overrides
 @frozen(eq=False, repr=False)
 class ReversibleKernel(Operator):
     """The control Pg − g, where Pg(x) = E[g(X₁) | X₀ = x] (Dellaportas and Kontoyiannis).

@@ -10,6 +10,7 @@ from attrs import field, frozen
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.options import with_state
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.coordinates.chart import Chart
 from zvframework.draws.block import Block
 from zvframework.errors import InputError
@@ -19,6 +20,7 @@ from zvframework.trials.base import TrialFunction
 Member: TypeAlias = tuple[Operator, TrialFunction | None]
 
 
+@defers_to_overrides
 @frozen(init=False, eq=False, repr=False)
 class Stack(Operator):
     """The controls of several operators, side by side, with one joint fit.

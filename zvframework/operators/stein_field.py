@@ -6,11 +6,13 @@ from attrs import frozen
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.options import overrides
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.block import Block
 from zvframework.operators.gradient import FrozenGradientOperator
 from zvframework.trials.base import TrialFunction
 
 
+@defers_to_overrides
 @frozen(repr=False)
 class SteinField(FrozenGradientOperator):
     """The controls sⱼ and ∂ⱼg + g·sⱼ, for each trial function g and each coordinate j.

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array, as_float
-from zvframework._utils.options import stale_shortcuts
 from zvframework.coordinates.whitening import AS_WRITTEN, DECORRELATED, WELL_CONDITIONED, Whitening
 from zvframework.draws.block import Block
 from zvframework.errors import InputError
@@ -45,6 +44,16 @@ class Fit:
     biased: bool = False
 
 
+@frozen
+class _Shorthand:
+    """An attribute that says whether a rule asks for these `coordinates`, unless it is set."""
+
+    coordinates: Whitening
+
+    def __get__(self, rule: object, kind: type[Rule]) -> bool:
+        return kind.trial_coordinates == self.coordinates
+
+
 class Rule(ABC):
     """A way to choose the coefficients θ of the renormalised function f + uᵀθ.
 
@@ -75,23 +84,16 @@ class Rule(ABC):
     """
 
     trial_coordinates: ClassVar[Whitening] = WELL_CONDITIONED
-    raw: ClassVar[bool] = False
-    whitened: ClassVar[bool] = False
+    raw: ClassVar[Any] = _Shorthand(AS_WRITTEN)
+    whitened: ClassVar[Any] = _Shorthand(DECORRELATED)
     needs_more_draws: ClassVar[bool] = True
     needs_rows: ClassVar[bool] = False
-    _fit_calls_solve: ClassVar[bool] = False
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if "trial_coordinates" in vars(cls):
-            cls.raw = cls.trial_coordinates == AS_WRITTEN
-            cls.whitened = cls.trial_coordinates == DECORRELATED
-        if stale_shortcuts(cls, {"solve": ("fit",)}) and not cls._fit_calls_solve:
-            cls.fit = Rule.fit  # type: ignore[method-assign]
 
     @abstractmethod
     def solve(self, moments: Moments) -> Array:
         """Return θ, shape (k, m), given `moments` from which constant controls were removed."""
+
+    # Optional.
 
     def adapt(self, controls: Controls) -> Rule:
         """Return the rule to use for these `controls`, or refuse them before any work is done."""
@@ -112,6 +114,11 @@ class Rule(ABC):
 
         constant = np.flatnonzero(~_varies(groups.total))
         return Fit(solved(self, groups.total), refitted, tuple(constant.tolist()))
+
+    # Not hooks.
+
+    # A built-in `fit` that never calls `solve` is stale in a subclass that overrides it.
+    _SHORTCUTS: ClassVar[Mapping[str, tuple[str, ...]]] = {"fit": ("solve",)}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"

@@ -7,6 +7,7 @@ from attrs import field, frozen
 
 from zvframework._utils.arrays import Array, Seed, as_count
 from zvframework._utils.options import with_state
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.repeats import useful_draws
 from zvframework.errors import InputError
 from zvframework.operators.base import Controls
@@ -17,6 +18,7 @@ from zvframework.rules.least_squares import LeastSquares
 from zvframework.rules.subsets import groups_of
 
 
+@defers_to_overrides
 @frozen(repr=False)
 class Ensemble(GroupRule):
     """The average of many least-squares fits, each on the low-degree controls and random others.

@@ -38,7 +38,6 @@ class Fixed(Rule):
     """
 
     coefficients: Array = field(converter=_as_coefficients)
-    _fit_calls_solve: ClassVar[bool] = True
     trial_coordinates: ClassVar[Whitening] = AS_WRITTEN
     needs_more_draws: ClassVar[bool] = False
 

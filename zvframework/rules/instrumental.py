@@ -33,7 +33,6 @@ class InstrumentalRule(Rule):
     """
 
     definite: ClassVar[bool] = False
-    _fit_calls_solve: ClassVar[bool] = True
 
     def equations(self, moments: Moments) -> tuple[Array, Array]:
         """Return A, shape (k, k), and b, shape (k, m), of the equations Aθ + b = 0."""

@@ -11,6 +11,7 @@ from zvframework._utils.arrays import Array
 from zvframework._utils.cores import LARGE, blas_threads
 from zvframework._utils.execution import run_in_turn, run_on_cores
 from zvframework._utils.sharing import shared
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.rules.base import Fit, Rule
 from zvframework.rules.factor import Factor
 from zvframework.rules.groups import Groups
@@ -22,6 +23,7 @@ _TOLERANCE = 1e-4  # of the change that a refit makes, so far below the noise in
 _SINGULAR = 1e-8  # the least share of a direction's sum of squares that the other groups must hold
 
 
+@defers_to_overrides
 @frozen
 class LeastSquares(Rule):
     """θ = −Cov(u, u)⁻¹ Cov(u, f), which minimises the variance per draw.

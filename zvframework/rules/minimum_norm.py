@@ -9,6 +9,7 @@ import numpy as np
 from attrs import field, frozen
 
 from zvframework._utils.arrays import Array
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.errors import InputError
 from zvframework.operators.base import ControlForm, Controls
 from zvframework.rules.base import Fit, Rule
@@ -28,6 +29,7 @@ _PENALTIES = (1e2, 1.0, 1e-2, 1e-4, 1e-7, 0.0)
 _STEIN_FACTORS: dict[ControlForm | None, float] = {"laplacian": -0.5, "divergence": 1.0}
 
 
+@defers_to_overrides
 @frozen(repr=False)
 class MinimumNorm(GroupRule):
     """Minimises Σ(f + uᵀθ − μ)² + λ·aᵀK₀a, where a is the part of θ that belongs to the kernels.

@@ -9,6 +9,7 @@ import numpy as np
 from attrs import field, frozen
 
 from zvframework._utils.arrays import Array, as_positions, even_slices
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.errors import InputError
 from zvframework.operators.base import Controls
 from zvframework.rules.base import Fit, Rule
@@ -29,6 +30,7 @@ def _as_sets(coordinates: Any) -> tuple[tuple[int, ...], ...] | None:
     return tuple(tuple(sorted(set(as_positions(entry)))) for entry in entries)
 
 
+@defers_to_overrides
 @frozen(repr=False)
 class OwnCoordinates(GroupRule):
     """Fits each quantity by least squares on the powers of its own coordinates alone.

@@ -10,6 +10,7 @@ import numpy as np
 from attrs import field, frozen
 
 from zvframework._utils.arrays import Array, as_count
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.coordinates.whitening import DECORRELATED, Whitening
 from zvframework.errors import InputError, warn
 from zvframework.operators.base import Controls
@@ -37,6 +38,7 @@ def _as_exact_degree(degree: int) -> int:
     return as_count(degree, "exact_degree", 0)
 
 
+@defers_to_overrides
 @frozen(repr=False)
 class _Penalized(GroupRule):
     """Minimises ½Var(f + uᵀθ) + λ(α‖θ‖₁ + ½(1 − α)‖θ‖²), for standardised u and f."""

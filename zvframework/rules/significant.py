@@ -41,7 +41,6 @@ class Significant(Rule):
     rule: Rule | None = None
     level: float = field(default=0.05, kw_only=True)
     trial_coordinates: ClassVar[Whitening] = AS_WRITTEN
-    _fit_calls_solve: ClassVar[bool] = True
 
     def __attrs_post_init__(self) -> None:
         if not 0 < self.level < 1:

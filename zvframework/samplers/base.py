@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,7 +11,6 @@ from attrs import evolve
 
 from zvframework._utils.arrays import Array, Seed, as_count, even_slices
 from zvframework._utils.memory import explained_shortage
-from zvframework._utils.options import stale_shortcuts
 from zvframework._utils.progress import Advance, progress_bar
 from zvframework.draws.design import Design
 from zvframework.draws.draws import Draws
@@ -43,13 +42,6 @@ class Sampler(ABC):
     default_warmup: ClassVar[int] = 1000
     stretch: ClassVar[int | None] = 64
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        # A fused loop would skip a subclass's own step, and the parent's kernel may not fit it.
-        if cls.stretch is not None:
-            for name in stale_shortcuts(cls, {"step": ("advance", "kernel")}):
-                setattr(cls, name, vars(Sampler)[name])
-
     @abstractmethod
     def step(self, target: Target, state: State, rng: np.random.Generator) -> State:
         """Make one transition of every chain, and return the new state.
@@ -65,6 +57,8 @@ class Sampler(ABC):
         -------
         State
         """
+
+    # Optional: the start, the tuning, and a faster loop.
 
     def start(
         self, target: Target, chains: int, rng: np.random.Generator, initial: Array | None
@@ -152,6 +146,8 @@ class Sampler(ABC):
             evaluations=evaluations,
         )
 
+    # Optional: what the estimators may assume about the draws.
+
     def kernel(self, target: Target) -> Kernel | None:
         """Return the transition kernel to leave on the draws, for `ReversibleKernel`.
 
@@ -178,6 +174,8 @@ class Sampler(ABC):
         Design
         """
         return Design()
+
+    # Not hooks: the loops that every sampler inherits.
 
     @explained_shortage("Take fewer draws or chains, or use Sampler.stream.")
     def sample(
@@ -313,3 +311,9 @@ class Sampler(ABC):
         state = self.start(target, as_count(chains, "chains"), rng, initial)
         tuned, state = self.warm_up(target, state, warmup, rng, report)
         return Run(tuned, None, 0, state.evaluations, warmup, state, 0)
+
+    # A built-in loop would skip a subclass's own step, and the built-in kernel may not fit it.
+    _SHORTCUTS: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "advance": ("step",),
+        "kernel": ("step",),
+    }

@@ -15,6 +15,7 @@ from zvframework._utils.cores import blas_threads
 from zvframework._utils.execution import is_remote, pickled, run_all
 from zvframework._utils.options import with_state
 from zvframework._utils.progress import Advance
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.design import Design
 from zvframework.draws.run import State, Trace
 from zvframework.draws.transition import Kernel
@@ -23,6 +24,7 @@ from zvframework.samplers.base import Sampler
 from zvframework.targets.base import Target
 
 
+@defers_to_overrides
 @frozen(eq=False)
 class Batched(Sampler):
     """Runs a Markov chain sampler on batches of chains, each with its own seed and tuning.

@@ -10,8 +10,8 @@ from attrs import frozen
 
 from zvframework._utils.arrays import Array, Function, as_float
 from zvframework._utils.memory import require_memory
-from zvframework._utils.options import stale_shortcuts
 from zvframework._utils.progress import Advance
+from zvframework._utils.shortcuts import ignores_override
 from zvframework.draws.design import Design
 from zvframework.draws.run import State, Trace
 from zvframework.errors import InputError
@@ -46,7 +46,7 @@ class DirectSampler(Sampler):
         return self, state
 
     def advance(self, target: Target, state: State, steps: int, rng: np.random.Generator) -> Trace:
-        if stale_shortcuts(type(self), {"step": ("advance",)}):
+        if ignores_override(type(self), "advance", ["step"]):
             raise InputError(
                 f"{type(self).__name__} overrides step, which is never called: its parent makes "
                 "all draws at once. Override generate, or subclass zv.Sampler."

@@ -12,6 +12,7 @@ from attrs import frozen
 from zvframework._utils.arrays import Array, as_count, as_float, even_slices
 from zvframework._utils.options import overrides
 from zvframework._utils.protocols import Family, Rows
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.run import State, Trace
 from zvframework.draws.transition import Kernel
 from zvframework.errors import InputError
@@ -68,6 +69,11 @@ class NeighbourKernel(Kernel):
     reversible = True
     discrete = True
 
+    @classmethod
+    def on(cls, target: Target) -> NeighbourKernel:
+        """Return the kernel of a `DiscreteTarget`, or else that of the integers."""
+        return cls(target if isinstance(target, DiscreteTarget) else _Lattice(target))
+
     def exact(self, trial: Family) -> bool:
         return True
 
@@ -117,6 +123,7 @@ class NeighbourKernel(Kernel):
         return overrides(self.space, DiscreteTarget, "log_ratio")
 
 
+@defers_to_overrides
 @frozen
 class DiscreteMetropolis(Sampler):
     """Metropolis that proposes one of finitely many neighbours, all equally likely.
@@ -129,7 +136,7 @@ class DiscreteMetropolis(Sampler):
     stretch: ClassVar[int | None] = 256
 
     def kernel(self, target: Target) -> NeighbourKernel:
-        return NeighbourKernel(target if isinstance(target, DiscreteTarget) else _Lattice(target))
+        return NeighbourKernel.on(target)
 
     def start(
         self, target: Target, chains: int, rng: np.random.Generator, initial: Array | None
@@ -151,7 +158,9 @@ class DiscreteMetropolis(Sampler):
         return DiscreteMetropolis.advance(self, target, state, 1, rng).last_step()
 
     def advance(self, target: Target, state: State, steps: int, rng: np.random.Generator) -> Trace:
-        kernel, x, size = self.kernel(target), state.x, (steps, len(state.x))
+        # A subclass with a step of its own has no kernel, and may still call this one's.
+        kernel = self.kernel(target) or NeighbourKernel.on(target)
+        x, size = state.x, (steps, len(state.x))
         moves, thresholds = rng.integers(kernel.space.moves, size=size), rng.random(size)
         path, acceptance = np.empty((*size, target.dim)), np.empty(size)
         here = kernel.baseline(x)

@@ -11,6 +11,7 @@ from attrs import evolve, field, frozen
 from zvframework._utils.arrays import Array, as_float
 from zvframework._utils.options import with_state
 from zvframework._utils.progress import Advance
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.run import State, Trace
 from zvframework.draws.transition import Kernel, ProposalKernel
 from zvframework.errors import InputError
@@ -40,6 +41,7 @@ def _as_covariance(covariance: Any) -> Array | None:
     return np.diag(matrix) if matrix.ndim == 1 else matrix
 
 
+@defers_to_overrides
 @frozen(eq=False)
 class Metropolis(Sampler):
     """A Metropolis–Hastings sampler whose proposal has a step size and a covariance."""

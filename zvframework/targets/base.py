@@ -20,6 +20,10 @@ class Target(ABC):
     A subclass must give `dim` and `log_density`. Every method takes a batch of points, an array
     of shape (n, dim). Derivatives that it does not give come from finite differences.
 
+    Three more methods are looked for by the samplers that need them: ``quantile(u)`` maps uniform
+    points to draws for `Stratified` and `Antithetic`, ``reflect(x)`` gives the mirror images for
+    `Antithetic`, and ``gibbs_blocks()`` gives the blocks of `Gibbs`.
+
     Attributes
     ----------
     dim : int
@@ -59,6 +63,8 @@ class Target(ABC):
         -------
         array, shape (n,)
         """
+
+    # Optional: exact derivatives, in place of finite differences.
 
     def gradient(self, x: Array) -> Array:
         """Return s = ∇log π(x).
@@ -102,6 +108,13 @@ class Target(ABC):
         """
         return differences(self, x, 2).sum(axis=1)
 
+    @property
+    def has_gradient(self) -> bool:
+        """Whether the gradient is the target's own, and not a finite difference."""
+        return overrides(self, Target, "gradient", "log_density_and_gradient")
+
+    # Optional: what to estimate, and how to sample.
+
     def quantities(self, x: Array) -> Mapping[str, Array]:
         """Return the quantities to estimate by default. With none, the coordinates are estimated.
 
@@ -136,11 +149,6 @@ class Target(ABC):
             f"{type(self).__name__} cannot be sampled directly. Give it a method "
             "sample(n, rng), or use a Markov chain sampler such as zv.MALA()."
         )
-
-    @property
-    def has_gradient(self) -> bool:
-        """Whether the gradient is the target's own, and not a finite difference."""
-        return overrides(self, Target, "gradient", "log_density_and_gradient")
 
 
 @frozen(eq=False)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from zvframework._utils.arrays import Array, Function, as_count, as_float, explained_failure
-from zvframework._utils.options import overrides, stale_shortcuts
+from zvframework._utils.options import overrides
+from zvframework._utils.shortcuts import ignores_override
 from zvframework.errors import InputError
 from zvframework.targets.base import Target, differences
 
@@ -37,7 +38,7 @@ def require_inherited(target: Target, method: str, x: Array) -> None:
     The two densities are compared at the points `x`, so a subclass that only counts calls passes.
     """
     kind = type(target)
-    if not hasattr(kind, method) or not stale_shortcuts(kind, {"log_density": (method,)}):
+    if not ignores_override(kind, method, ["log_density"]):
         return
     model: Any = next(parent for parent in kind.__mro__ if method in vars(parent))
     x = x[:: 1 + len(x) // _COMPARED]

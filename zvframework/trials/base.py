@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from attrs import evolve, frozen
 
 from zvframework._utils.arrays import Array, as_points
 from zvframework._utils.derivatives import curvature, differenced_hessian, differentiate
-from zvframework._utils.options import overrides, stale_shortcuts
+from zvframework._utils.options import overrides
+from zvframework._utils.shortcuts import is_stale
 from zvframework.coordinates.chart import Chart
 from zvframework.coordinates.plane import Plane
 from zvframework.draws.block import Block, detached
@@ -20,26 +21,18 @@ from zvframework.errors import InputError
 from zvframework.targets.bounds import Box
 from zvframework.trials.centres import Centres
 
-# What a concrete family may work out without calling each of these methods.
-_FUSED = ("diffusion", "divergence", "field_count", "field_labels", "function_of_field")
-_SHORTCUTS = {
-    "value": (
-        *("gradient", "laplacian", "hessian", "has_derivatives", "has_hessian", "known_smooth"),
-        *("count", "labels", "degree_in", "function_degrees", "function_coordinates"),
-        *("kernel_centres", "prefers_minimum_norm", "raw_coefficients", "restrict", *_FUSED),
-    ),
-    "gradient": _FUSED,
-    "laplacian": ("diffusion",),
-    "hessian": ("laplacian", "diffusion"),
-}
+_FORMULAS = ("value", "gradient", "laplacian", "hessian")
+_OF_FIELDS = ("divergence", "field_count", "field_labels", "function_of_field")
 
 
 class TrialFunction(ABC):
-    """A family of k functions g = ψ/√π.
+    """A family of k trial functions g = ψ/√π (Mira, Solgi and Imparato 2010).
 
-    A subclass must give `value`. Derivatives that it does not give come from finite differences.
-    The other methods are hooks for speed, conditioning and readable output. A subclass of one of
-    our families that overrides `value` or a derivative loses the shortcuts that would ignore it.
+    A subclass must give `value`. Everything else is optional: exact derivatives, the controls in
+    one step, fitting to the draws, names, and structure that some rules use.
+
+    A built-in family has closed forms that never call its own `value`. In a subclass that
+    overrides `value` or a derivative, those that would ignore it give way to the defaults here.
 
     Examples
     --------
@@ -50,19 +43,11 @@ class TrialFunction(ABC):
     array([[ 0., -1.]])
     """
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        for name in stale_shortcuts(cls, _SHORTCUTS):
-            if getattr(cls, name) is not getattr(TrialFunction, name):
-                setattr(cls, name, vars(TrialFunction)[name])
-        # An override is written for the functions as they stand, and not for another basis.
-        stale = stale_shortcuts(cls, dict.fromkeys(_SHORTCUTS, ("adapt",)))
-        if stale and (inherited := cls.adapt) is not TrialFunction.adapt:
-            cls.adapt = lambda self, sample: inherited(self, sample.as_written())  # type: ignore[method-assign]
-
     @abstractmethod
     def value(self, x: Array) -> Array:
         """Return g, shape (n, k), at points `x` of shape (n, dim)."""
+
+    # Optional: exact derivatives, in place of finite differences.
 
     def gradient(self, x: Array) -> Array:
         """Return ∇g, shape (n, k, dim), at points `x` of shape (n, dim)."""
@@ -78,33 +63,24 @@ class TrialFunction(ABC):
         """Return ∇²g, shape (n, k, dim, dim), at points `x` of shape (n, dim)."""
         return differenced_hessian(self.value, as_points(x, np.shape(x)[-1]))
 
-    def adapt(self, sample: Block) -> TrialFunction:
-        """Return the family to use on draws like `sample`. It is frozen from then on.
+    @property
+    def has_derivatives(self) -> bool:
+        """Whether the derivatives are the family's own, and not finite differences."""
+        second = overrides(self, TrialFunction, "laplacian") or self.has_hessian
+        both = second and overrides(self, TrialFunction, "gradient")
+        return both or overrides(self, TrialFunction, "diffusion")
 
-        The functions may depend on the draws in any way. An operator that was given their means
-        or their Pg calls `as_written` instead.
-        """
-        return self
+    @property
+    def has_hessian(self) -> bool:
+        """Whether `hessian` is the family's own, so that it is exact under any metric."""
+        return overrides(self, TrialFunction, "hessian")
 
-    def as_written(self, sample: Block) -> TrialFunction:
-        """Return the family, ready for draws like `sample`, with functions that ignore them.
+    @property
+    def known_smooth(self) -> bool:
+        """Whether g and ∇g are certainly continuous, so that no one need look for kinks."""
+        return False
 
-        By default that is the adapted family if two halves of the sample lead to the same
-        functions, and otherwise the family before `adapt`.
-        """
-        if not overrides(self, TrialFunction, "adapt"):
-            return self
-        sample = sample.as_written()
-        one, other = (copy(self).adapt(half).value(sample.x) for half in _halves(sample))
-        if np.array_equal(one, other, equal_nan=True):
-            return self.adapt(sample)
-        try:
-            usable = np.isfinite(self.value(sample.x)).all()
-        except (AttributeError, TypeError, ValueError) as error:
-            raise _depends_on_draws(self) from error
-        if not usable:
-            raise _depends_on_draws(self)
-        return self
+    # Optional: the controls in one step, for speed or for other vector fields.
 
     def diffusion(
         self, x: Array, drift: Array, metric: Array | None = None, *, factor: float = 1.0
@@ -145,32 +121,62 @@ class TrialFunction(ABC):
         fields = fields.reshape(len(x), -1)
         return fields if self.original_scale else np.hstack([score, fields])
 
+    # Optional: fitting the family to the draws and to their support.
+
+    def adapt(self, sample: Block) -> TrialFunction:
+        """Return the family to use on draws like `sample`. It is frozen from then on.
+
+        The functions may depend on the draws in any way. An operator that was given their means
+        or their Pg calls `as_written` instead.
+        """
+        return self
+
+    def as_written(self, sample: Block) -> TrialFunction:
+        """Return the family, ready for draws like `sample`, with functions that ignore them.
+
+        By default that is the adapted family if two halves of the sample lead to the same
+        functions, and otherwise the family before `adapt`.
+        """
+        if not overrides(self, TrialFunction, "adapt"):
+            return self
+        sample = sample.as_written()
+        one, other = (copy(self).adapt(half).value(sample.x) for half in _halves(sample))
+        if np.array_equal(one, other, equal_nan=True):
+            return self.adapt(sample)
+        try:
+            usable = np.isfinite(self.value(sample.x)).all()
+        except (AttributeError, TypeError, ValueError) as error:
+            raise _depends_on_draws(self) from error
+        if not usable:
+            raise _depends_on_draws(self)
+        return self
+
+    def raw_coefficients(self, coefficients: Array, *, fields: bool = False) -> Array:
+        """Undo a change of basis that `adapt` made.
+
+        Parameters
+        ----------
+        coefficients : array, shape (k, m)
+            Combinations of the adapted functions, or with `fields` of the columns of `divergence`.
+        fields : bool
+
+        Returns
+        -------
+        array, shape (k, m)
+            The same combinations of the functions as written, up to a constant function.
+        """
+        return coefficients
+
+    def restrict(self, plane: Plane) -> TrialFunction:
+        """Return the family as functions of the free coordinates of a `plane`."""
+        return _Restricted(self, plane)
+
     @property
     def original_scale(self) -> bool:
         """Whether the family sees to the boundary itself, so that bounds must not move x."""
         return False
 
-    @property
-    def has_derivatives(self) -> bool:
-        """Whether the derivatives are the family's own, and not finite differences."""
-        second = overrides(self, TrialFunction, "laplacian") or self.has_hessian
-        both = second and overrides(self, TrialFunction, "gradient")
-        return both or overrides(self, TrialFunction, "diffusion")
-
-    @property
-    def has_hessian(self) -> bool:
-        """Whether `hessian` is the family's own, so that it is exact under any metric."""
-        return overrides(self, TrialFunction, "hessian")
-
-    @property
-    def known_smooth(self) -> bool:
-        """Whether g and ∇g are certainly continuous, so that no one need look for kinks."""
-        return False
-
-    @property
-    def prefers_minimum_norm(self) -> bool:
-        """Whether the functions may be as many as the draws, so that `MinimumNorm` is the rule."""
-        return False
+    # Optional: counting and naming the functions and the fields.
 
     def count(self, dim: int) -> int | None:
         """Return k in `dim` dimensions, where it is known without evaluating anything."""
@@ -203,6 +209,15 @@ class TrialFunction(ABC):
             return None
         return np.repeat(np.arange(0 if self.original_scale else -1, count), dim)
 
+    # Optional: structure that particular rules and kernels can use.
+
+    def degree_in(self, coordinates: Sequence[int]) -> int | None:
+        """Return the degree of the functions as polynomials in these `coordinates`, if they are.
+
+        0 says that they do not depend on them. Gibbs kernels use this to find Pg exactly.
+        """
+        return None
+
     def function_degrees(self, dim: int) -> Array | None:
         """Return the degree of each function in `dim` dimensions, for a rule's `exact_degree`."""
         return None
@@ -218,32 +233,27 @@ class TrialFunction(ABC):
         """Return the draws on which the last functions sit, if they are kernels."""
         return None
 
-    def raw_coefficients(self, coefficients: Array, *, fields: bool = False) -> Array:
-        """Undo a change of basis that `adapt` made.
+    @property
+    def prefers_minimum_norm(self) -> bool:
+        """Whether the functions may be as many as the draws, so that `MinimumNorm` is the rule."""
+        return False
 
-        Parameters
-        ----------
-        coefficients : array, shape (k, m)
-            Combinations of the adapted functions, or with `fields` of the columns of `divergence`.
-        fields : bool
+    # Not hooks.
 
-        Returns
-        -------
-        array, shape (k, m)
-            The same combinations of the functions as written, up to a constant function.
-        """
-        return coefficients
+    # What a built-in family works out for itself, and the methods whose override makes it stale.
+    _SHORTCUTS: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        **dict.fromkeys(("gradient", "hessian", "has_derivatives", "has_hessian"), ("value",)),
+        **dict.fromkeys(("known_smooth", "raw_coefficients", "restrict"), ("value",)),
+        **dict.fromkeys(("count", "labels", "kernel_centres", "prefers_minimum_norm"), ("value",)),
+        **dict.fromkeys(("degree_in", "function_degrees", "function_coordinates"), ("value",)),
+        **dict.fromkeys(_OF_FIELDS, ("value", "gradient")),
+        "laplacian": ("value", "hessian"),
+        "diffusion": _FORMULAS,
+    }
 
-    def degree_in(self, coordinates: Sequence[int]) -> int | None:
-        """Return the degree of the functions as polynomials in these `coordinates`, if they are.
-
-        0 says that they do not depend on them. Gibbs kernels use this to find Pg exactly.
-        """
-        return None
-
-    def restrict(self, plane: Plane) -> TrialFunction:
-        """Return the family as functions of the free coordinates of a `plane`."""
-        return _Restricted(self, plane)
+    def _for_overrides(self, sample: Block) -> Block:
+        """Return the `sample` to adapt to, without a new basis if a subclass has own formulas."""
+        return sample.as_written() if is_stale(type(self), "adapt", _FORMULAS) else sample
 
     def _applied_by(self, operator: Any) -> Any:
         """Return the operator to use. A family that differs between the draws needs its own."""

@@ -7,6 +7,7 @@ import numpy as np
 from attrs import field, frozen
 
 from zvframework._utils.arrays import Array, Function, as_columns, as_float
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.errors import InputError
 from zvframework.trials.base import TrialFunction
 
@@ -18,6 +19,7 @@ def _as_functions(functions: Any) -> tuple[Function, ...]:
     return given
 
 
+@defers_to_overrides
 @frozen(eq=False, repr=False)
 class Basis(TrialFunction):
     """The user's own trial functions.

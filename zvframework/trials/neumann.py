@@ -14,6 +14,7 @@ from scipy import linalg
 from zvframework._utils.arrays import Array, as_points
 from zvframework._utils.memory import require_memory
 from zvframework._utils.options import with_state
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.coordinates.chart import Chart
 from zvframework.coordinates.plane import Plane
 from zvframework.draws.block import Block
@@ -66,6 +67,7 @@ class _Axis:
         return linalg.solve_triangular(self.as_written().coefficients, powers @ self.coefficients)
 
 
+@defers_to_overrides
 @frozen(eq=False, repr=False)
 class NeumannPolynomial(TrialFunction):
     """All polynomials up to a degree whose normal derivative is zero on the declared bounds.
@@ -99,7 +101,7 @@ class NeumannPolynomial(TrialFunction):
                 box.lower[kept], box.upper[kept], x.mean(axis=0), x.std(axis=0), strict=True
             )
         ]
-        if not sample.trial_coordinates.centre:
+        if not self._for_overrides(sample).trial_coordinates.centre:
             axes = [axis.as_written() for axis in axes]
         adapted = with_state(self, _axes=tuple(axes))
         count = NeumannPolynomial.count(adapted, len(axes))

@@ -9,6 +9,7 @@ from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array, as_count, as_points, as_positions
 from zvframework._utils.options import changed_options, with_state
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.coordinates.frame import Frame
 from zvframework.coordinates.plane import Plane
 from zvframework.coordinates.whitening import WELL_CONDITIONED, Whitening
@@ -33,6 +34,7 @@ def _as_coordinates(coordinates: Iterable[int] | None) -> tuple[int, ...] | None
     return None if coordinates is None else tuple(sorted(set(as_positions(coordinates))))
 
 
+@defers_to_overrides
 @frozen(eq=False, repr=False)
 class Polynomial(TrialFunction):
     """The monomials up to a degree.
@@ -121,7 +123,7 @@ class Polynomial(TrialFunction):
 
     def adapt(self, sample: Block) -> Polynomial:
         self._setting(sample.x)
-        frame = self._within_span(sample).frame_for(self._own(sample.x))
+        frame = self._within_span(self._for_overrides(sample)).frame_for(self._own(sample.x))
         return with_state(self, _frame=None if frame.is_identity else frame)
 
     def as_written(self, sample: Block) -> TrialFunction:

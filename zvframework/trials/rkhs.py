@@ -12,6 +12,7 @@ from attrs import field, frozen
 from zvframework._utils.arrays import Array, as_count, as_float, as_points, even_slices
 from zvframework._utils.memory import require_memory
 from zvframework._utils.options import changed_options, with_state
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.coordinates.plane import Plane
 from zvframework.coordinates.whitening import DECORRELATED, Whitening
 from zvframework.draws.block import Block, spread_rows
@@ -40,6 +41,7 @@ def _as_bandwidth(bandwidth: Any) -> str | tuple[float, ...]:
     )
 
 
+@defers_to_overrides
 @frozen(eq=False, repr=False)
 class KernelBasis(TrialFunction):
     """A kernel k(x, y) centred on each distinct draw y, after an optional polynomial part.
@@ -130,7 +132,7 @@ class KernelBasis(TrialFunction):
         return self._controls(x, score, 3, Pairs.first_order, 1.0)
 
     def adapt(self, sample: Block) -> KernelBasis:
-        named = isinstance(self.bandwidth, str)
+        sample, named = self._for_overrides(sample), isinstance(self.bandwidth, str)
         widths = _MULTIPLES[self.bandwidth] if isinstance(self.bandwidth, str) else self.bandwidth
         rows, of_draw = self._choose_rows(sample, len(widths))
         block = sample.at(rows)

@@ -10,6 +10,7 @@ from attrs import field, frozen
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.options import with_state
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.coordinates.plane import Plane
 from zvframework.draws.block import Block
 from zvframework.errors import InputError
@@ -18,6 +19,7 @@ from zvframework.trials.base import TrialFunction, require_family
 _Item = TypeVar("_Item")
 
 
+@defers_to_overrides
 @frozen(init=False, eq=False, repr=False)
 class Union(TrialFunction):
     """The functions of several families, one family after another. Each keeps its fast paths.
@@ -44,7 +46,7 @@ class Union(TrialFunction):
         self.__attrs_init__(families)
 
     def adapt(self, sample: Block) -> Union:
-        families = tuple(family.adapt(sample) for family in self.families)
+        families = tuple(family.adapt(self._for_overrides(sample)) for family in self.families)
         return with_state(self, families=families, _points=sample.x[:2])
 
     def as_written(self, sample: Block) -> Union:

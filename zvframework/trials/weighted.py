@@ -12,6 +12,7 @@ from attrs import evolve, field, frozen
 from zvframework._utils.arrays import Array, Function, as_columns
 from zvframework._utils.memory import require_memory
 from zvframework._utils.options import with_state
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.coordinates.plane import Plane
 from zvframework.coordinates.whitening import AS_WRITTEN
 from zvframework.draws.block import Block
@@ -27,6 +28,7 @@ _NEARLY_ZERO = 1e-150
 _COPIES = 8  # of a (k, k, dim) array, which the gradients on a face and their products take
 
 
+@defers_to_overrides
 @frozen(eq=False, repr=False)
 class Weighted(TrialFunction):
     """The trial functions ψ = P·q, so that g = P·w with w = q/√π.
@@ -88,6 +90,7 @@ class Weighted(TrialFunction):
             )
 
     def adapt(self, sample: Block) -> TrialFunction:
+        sample = self._for_overrides(sample)
         if self.constrained:  # a rotation would change which coefficients are the lowest
             upright = evolve(sample.trial_coordinates, condition=np.inf)
             sample = evolve(sample, trial_coordinates=upright) if upright.scale else sample

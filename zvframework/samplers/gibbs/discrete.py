@@ -7,6 +7,7 @@ from attrs import field, frozen
 from scipy import special
 
 from zvframework._utils.arrays import Array
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.errors import InputError
 from zvframework.samplers.gibbs.laws import Law, Shape, of_element
 
@@ -16,6 +17,7 @@ def _require_one(law: Bernoulli | Categorical) -> None:
         raise InputError(f"{type(law).__name__} needs either p or logits=, and not both.")
 
 
+@defers_to_overrides
 @frozen(eq=False)
 class Bernoulli(Law):
     """Independent indicators, each 1 with probability p and otherwise 0.
@@ -60,6 +62,7 @@ class Bernoulli(Law):
         return (1 - p) * (thresholds >= 0) + p * (thresholds >= 1)
 
 
+@defers_to_overrides
 @frozen(eq=False)
 class Categorical(Law):
     """Independent labels, each one of 0, …, K − 1.

@@ -7,15 +7,15 @@ to `shape`, which is (n,) for a block of one coordinate and (n, q) for a block o
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from attrs import field, frozen
 from scipy import special
 
 from zvframework._utils.arrays import Array
-from zvframework._utils.options import stale_shortcuts
+from zvframework._utils.shortcuts import defers_to_overrides
 
 Shape: TypeAlias = tuple[int, ...]
 
@@ -25,13 +25,9 @@ class Law(ABC):
 
     With `mean`, Pg is exact for linear trial functions, and with `covariance` for quadratic ones.
     With `log_density`, the sampler compares the law with the target before it starts.
-    With `cdf`, Pg is exact for step functions of one coordinate.
+    With `cdf`, Pg is exact for step functions of one coordinate. A built-in `cdf` is not used
+    for a subclass that overrides `draw`.
     """
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        for name in stale_shortcuts(cls, {"draw": ("cdf",)}):  # the parent's may not fit
-            setattr(cls, name, vars(Law)[name])
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
@@ -101,6 +97,9 @@ class Law(ABC):
         """
         return [self.draw(rng, shape)]
 
+    # A built-in `cdf` may not fit a subclass's own draws.
+    _SHORTCUTS: ClassVar[Mapping[str, tuple[str, ...]]] = {"cdf": ("draw",)}
+
 
 def of_element(shape: Shape, element: int, *parameters: Any) -> list[Array]:
     """Return each of a law's parameters for one coordinate of its block, with shape (n, 1)."""
@@ -114,6 +113,7 @@ class _Symmetric(Law):
         return [values, 2 * np.asarray(self.mean()) - values]
 
 
+@defers_to_overrides
 @frozen(eq=False)
 class Normal(_Symmetric):
     """Independent normal coordinates, with means `loc` and standard deviations `scale`."""
@@ -139,6 +139,7 @@ class Normal(_Symmetric):
             return np.where(scale > 0, special.ndtr((thresholds - loc) / scale), loc <= thresholds)
 
 
+@defers_to_overrides
 @frozen(eq=False)
 class MultivariateNormal(_Symmetric):
     """A normal vector, or r independent ones that share their covariance.
@@ -180,6 +181,7 @@ class MultivariateNormal(_Symmetric):
         )
 
 
+@defers_to_overrides
 @frozen(eq=False)
 class Gamma(Law):
     """Independent coordinates with density ∝ x^(shape − 1) exp(−rate·x).
@@ -209,6 +211,7 @@ class Gamma(Law):
         return special.gammainc(a, rate * np.maximum(thresholds, 0))
 
 
+@defers_to_overrides
 @frozen(eq=False)
 class InverseGamma(Law):
     """The reciprocal of ``Gamma(shape, scale)``. It has a mean if shape > 1, a variance if > 2.
@@ -239,6 +242,7 @@ class InverseGamma(Law):
             return special.gammaincc(a, scale / np.where(thresholds > 0, thresholds, 0.0))
 
 
+@defers_to_overrides
 @frozen(eq=False)
 class LogGamma(Law):
     """The logarithm of ``Gamma(shape, rate)``.
@@ -268,6 +272,7 @@ class LogGamma(Law):
             return Gamma(self.shape, self.rate).cdf(np.exp(thresholds), shape, element)
 
 
+@defers_to_overrides
 @frozen(eq=False)
 class Beta(Law):
     """Independent coordinates with density ∝ x^(a − 1) (1 − x)^(b − 1).
@@ -297,6 +302,7 @@ class Beta(Law):
         return special.betainc(a, b, np.clip(thresholds, 0, 1))
 
 
+@defers_to_overrides
 @frozen(eq=False)
 class InverseWishart(Law):
     """A covariance matrix Σ whose inverse is Wishart(df, scale⁻¹), for `scale` of shape (n, p, p).

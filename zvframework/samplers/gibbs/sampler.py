@@ -12,6 +12,7 @@ from attrs import evolve, field, frozen
 from zvframework._utils.arrays import Array, even_slices
 from zvframework._utils.options import with_state
 from zvframework._utils.progress import Advance
+from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.run import State, Trace
 from zvframework.draws.transition import Kernel
 from zvframework.errors import InputError
@@ -32,6 +33,7 @@ def _as_updates(blocks: Any) -> tuple[Update, ...] | None:
     return tuple(blocks) if isinstance(blocks, list | tuple) else (blocks,)
 
 
+@defers_to_overrides
 @frozen(eq=False)
 class Gibbs(Sampler):
     """Updates one block of coordinates at a time, given all the others.
