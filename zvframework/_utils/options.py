@@ -4,7 +4,10 @@ from typing import Any, TypeVar
 
 from attrs import fields
 
+from zvframework.errors import InputError
+
 _Part = TypeVar("_Part")
+_Learned = TypeVar("_Learned")
 
 
 def changed_options(part: Any) -> str:
@@ -29,6 +32,21 @@ def with_state(part: _Part, **state: object) -> _Part:
     for name, value in {**getattr(part, "__dict__", {}), **known, **state}.items():
         object.__setattr__(copy, name, value)
     return copy
+
+
+def require_adapted(part: object, learned: _Learned | None) -> _Learned:
+    """Return what a `part` has `learned` in `adapt`, or say that it has not been adapted."""
+    if learned is None:
+        raise not_adapted(part)
+    return learned
+
+
+def not_adapted(part: object) -> InputError:
+    """Return the error for a `part` that is used before its `adapt` has run."""
+    return InputError(
+        f"{part} is learned from draws. Use it in a zv.Estimator, or call its "
+        "adapt(zv.Block(draws)) first."
+    )
 
 
 def overrides(instance: object, base: type, *methods: str) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from attrs import field, frozen
 
 from zvframework._utils.arrays import Array, indexed_names
-from zvframework._utils.options import changed_options, with_state
+from zvframework._utils.options import changed_options, require_adapted, with_state
 from zvframework._utils.protocols import Rows
 from zvframework.coordinates.base import CoordinateMap
 from zvframework.coordinates.frame import Frame
@@ -73,9 +73,7 @@ class Whitening(CoordinateMap):
 
     @property
     def _fitted(self) -> Frame:
-        if self._frame is None:
-            raise InputError("A Whitening is learned from the draws: call adapt first.")
-        return self._frame
+        return require_adapted(self, self._frame)
 
     def __repr__(self) -> str:
         return changed_options(self)

@@ -10,7 +10,7 @@ from attrs import evolve, frozen
 
 from zvframework._utils.arrays import Array, effective_count
 from zvframework.diagnostics.agreement import broken_chains, stuck_chains
-from zvframework.diagnostics.convergence import BatchMeans, is_degenerate
+from zvframework.diagnostics.convergence import BatchedSeries, is_degenerate
 from zvframework.diagnostics.tails import thinned
 from zvframework.draws.block import Block
 from zvframework.errors import listed
@@ -79,7 +79,7 @@ class CheckContext:
         return [evolve(self.sample, chart=chart) for chart in charts.values()]
 
     @cached_property
-    def batch_means(self) -> tuple[BatchMeans, ...]:
+    def batch_means(self) -> tuple[BatchedSeries, ...]:
         """Those of the quantities and of the coordinates; none for independent draws."""
         groups, total = self.groups, self.groups.total
         if not groups.sample.draws.design.serial:
@@ -87,8 +87,8 @@ class CheckContext:
         means = groups.batches.f / groups.batches.weight[..., None] - total.mean_f
         sd = np.sqrt(np.where(total.var_f > 0, total.var_f, np.inf))
         return (
-            BatchMeans(means / sd, groups.quantities.labels, groups.edges, groups.sample.draws),
-            BatchMeans.of_coordinates(self.sample, groups.edges),
+            BatchedSeries(means / sd, groups.quantities.labels, groups.edges, groups.sample.draws),
+            BatchedSeries.of_coordinates(self.sample, groups.edges),
         )
 
     @cached_property

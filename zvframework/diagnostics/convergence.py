@@ -23,7 +23,7 @@ _FEWEST_EFFECTIVE = 100  # weighted draws, whose mean has an error of a tenth of
 
 
 @frozen(eq=False)
-class BatchMeans:
+class BatchedSeries:
     """Standardised means, shape (groups, batches, c), of c named series."""
 
     means: Array
@@ -32,7 +32,7 @@ class BatchMeans:
     draws: Draws
 
     @classmethod
-    def of_coordinates(cls, sample: Block, edges: Array) -> BatchMeans:
+    def of_coordinates(cls, sample: Block, edges: Array) -> BatchedSeries:
         """Take the means of the coordinates, and of their distances from the centre."""
         deviations = sample.x - sample.x.mean(axis=0)
         values = np.hstack([deviations, np.abs(deviations)])
@@ -98,5 +98,5 @@ def too_slow_to_tell(sample: Block, edges: Array) -> bool:
     draws = sample.draws
     if is_degenerate(draws) or not draws.design.serial:
         return is_degenerate(draws)
-    means = BatchMeans.of_coordinates(sample, edges)
+    means = BatchedSeries.of_coordinates(sample, edges)
     return bool(means.slow or broken_chains(sample) or means.disagreement())

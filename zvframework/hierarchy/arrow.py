@@ -9,13 +9,17 @@ import numpy as np
 from attrs import field, frozen
 
 from zvframework._utils.arrays import Array, as_count
-from zvframework._utils.options import with_state
+from zvframework._utils.options import require_adapted, with_state
+from zvframework._utils.regression import (
+    projector,
+    standardised_rows,
+    unexplained,
+)
 from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.block import Block
 from zvframework.errors import InputError
-from zvframework.hierarchy.basis import HubBasis, standardized
+from zvframework.hierarchy.basis import HubBasis
 from zvframework.hierarchy.fields import VectorFields, monomial_label
-from zvframework.hierarchy.regression import projector, unexplained
 from zvframework.hierarchy.straightening import learning_rows
 from zvframework.hierarchy.structure import Hierarchy, hierarchy_of
 
@@ -52,7 +56,7 @@ class ArrowFields(VectorFields):
         return with_state(self, _locals=_Locals.of(sample, self.hubs, max(self.sizes)))
 
     def divergence(self, x: Array, score: Array) -> Array:
-        learned = self.require(self._locals)
+        learned = require_adapted(self, self._locals)
         monomials, u, step = learned.split(x, score)
         variances = learned.covariance.diagonal()[:, None]
         controls = [
@@ -62,7 +66,7 @@ class ArrowFields(VectorFields):
         return np.concatenate(controls).reshape(-1, len(x)).T
 
     def field_labels(self, names: Sequence[str]) -> Sequence[str] | None:
-        learned = self.require(self._locals)
+        learned = require_adapted(self, self._locals)
         return [
             f"{monomial} times {names[j]}^{a} along {names[j]}"
             for a, size in enumerate(self.sizes)
@@ -100,7 +104,7 @@ class CouplingFields(VectorFields):
         monomials, u, _ = learned.split(rows.x, rows.gradient)
         residuals = unexplained(rows.gradient.T[learned.positions], np.vstack([u, monomials]))
         slopes = []
-        for hub in standardized(rows.x.T[learned.hubs[:_COUPLED_HUBS]]):
+        for hub in standardised_rows(rows.x.T[learned.hubs[:_COUPLED_HUBS]]):
             columns = np.tanh(hub) * u
             slope = residuals @ projector(columns)
             slopes.append((slope + slope.T) / 2)
@@ -108,7 +112,7 @@ class CouplingFields(VectorFields):
         return with_state(self, _locals=learned, _slopes=tuple(slopes))
 
     def divergence(self, x: Array, score: Array) -> Array:
-        learned = self.require(self._locals)
+        learned = require_adapted(self, self._locals)
         monomials, u, step = learned.split(x, score)
         forms = [
             ((p @ u) * step).sum(axis=0) + (p * learned.covariance).sum() for p in self._slopes
@@ -116,7 +120,7 @@ class CouplingFields(VectorFields):
         return (np.reshape(forms, (-1, 1, len(x))) * monomials).reshape(-1, len(x)).T
 
     def field_labels(self, names: Sequence[str]) -> Sequence[str] | None:
-        learned = self.require(self._locals)
+        learned = require_adapted(self, self._locals)
         return [
             f"{monomial} times the coupling of {names[k]}"
             for k in learned.hubs[:_COUPLED_HUBS]

@@ -9,6 +9,9 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array
+from zvframework._utils.regression import (
+    standardised_rows,
+)
 from zvframework.trials.monomials import partials_of
 
 _STEEPEST = 0.6  # rate per standard deviation; beyond it a few draws carry every polynomial
@@ -123,16 +126,8 @@ def skewness(z: Array) -> Array:
     return (z * z * z).mean(axis=1)
 
 
-def standardized(rows: Array) -> Array:
-    """Give each row mean 0 and variance 1. A constant row becomes 0."""
-    deviations = rows - rows.mean(axis=-1, keepdims=True)
-    sd = np.sqrt(np.vecdot(deviations, deviations) / rows.shape[-1])[..., None]
-    deviations /= np.where(sd > 0, sd, np.inf)
-    return deviations
-
-
 def _whitening(hubs: Array) -> Array:
     """Return the triangular matrix that whitens each row against the earlier ones."""
-    z = standardized(hubs)
+    z = standardised_rows(hubs)
     root = np.linalg.cholesky(z @ z.T / z.shape[1] + _RIDGE * np.eye(len(z)))
     return np.linalg.inv(root) / hubs.std(axis=1)

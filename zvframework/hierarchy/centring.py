@@ -9,11 +9,13 @@ import numpy as np
 from attrs import field, frozen
 
 from zvframework._utils.arrays import Array
-from zvframework._utils.options import with_state
+from zvframework._utils.options import require_adapted, with_state
+from zvframework._utils.regression import (
+    inverse_squares,
+    projector,
+    standardised_rows,
+)
 from zvframework.coordinates.base import CoordinateMap
-from zvframework.hierarchy.basis import standardized
-from zvframework.hierarchy.fields import require_adapted
-from zvframework.hierarchy.regression import inverse_squares, projector
 from zvframework.hierarchy.structure import rows_to_learn_from
 
 _ROWS = 4000
@@ -97,7 +99,7 @@ def _scales(x: Array, score: Array) -> tuple[Array, Array]:
     _, explained = _regressed(score, np.vstack([products, squares]))
     best, powers = np.argsort(-explained)[:_MOST_SUSPECTS], np.arange(_DEGREE + 1)[:, None]
     suspects = best[explained[best] > _SUSPECT]
-    priors = {k: np.tanh(standardized(x[k]) / 3) ** powers for k in suspects}
+    priors = {k: np.tanh(standardised_rows(x[k]) / 3) ** powers for k in suspects}
     slopes, _ = _regressed(score, np.vstack([products, squares, *(p[1:] for p in priors.values())]))
     for k, prior in priors.items():
         # The effects of a scale share its power, up to whole multiples. Only that power is fitted.

@@ -6,9 +6,14 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import EPS, Array, even_slices
-from zvframework.hierarchy.basis import HubBasis, cheapest_monomials, standardized
+from zvframework._utils.regression import (
+    projector,
+    standardised_rows,
+    unexplained,
+)
+from zvframework.hierarchy.basis import HubBasis, cheapest_monomials
 from zvframework.hierarchy.gaussian import score_spread
-from zvframework.hierarchy.regression import VaryingRegression, combine, projector, unexplained
+from zvframework.hierarchy.regression import VaryingRegression, combine
 
 _SIGNIFICANT = 5.0  # standard errors, which chance exceeds about once in a million tests
 _NEGLIGIBLE = 1e-6  # a share of a score's variance, which would cap the gain at a million
@@ -60,7 +65,7 @@ class Links:
         size = max(min(_OWN_SIZES[0], n // 40), len(hubs) + 1)
         own = VaryingRegression.of(HubBasis.unskewed(x[hubs], costs, size, 3), x[hubs])
         spread = score_spread(x[hubs], score[rows])
-        t = standardized(score[rows] / spread)
+        t = standardised_rows(score[rows] / spread)
         u = _levelled(own, x[rows], spread)
 
         def beyond_own(values: Array) -> Array:
@@ -78,7 +83,7 @@ class Links:
             signs = np.array([residuals, unexplained(residuals * t, own.monomials), logs])
             columns = _suspects(x, own.monomials, signs, rows, columns, room)
         z = _levelled(own, x[columns], score_spread(x[hubs], score[columns]))
-        test = _Test.of(standardized(unexplained(z, own.monomials)), rows[:, None] != columns)
+        test = _Test.of(standardised_rows(unexplained(z, own.monomials)), rows[:, None] != columns)
         slopes = np.zeros((len(rows), len(columns)))
         for _ in range(2):  # alternate between the score's own terms and the other coordinates
             slopes += residuals @ test.project
@@ -159,17 +164,17 @@ def influence(x: Array, score: Array, hubs: list[int], rows: Array) -> Array:
 def _levelled(regression: VaryingRegression, x: Array, spread: Array) -> Array:
     """Remove the hubs' effects on the mean and the scale of coordinates, given `score_spread`."""
     (found,) = regression.fit([spread[None]], [len(regression.basis)], (x * spread)[None, None])
-    return standardized((x - found[0] @ regression.monomials) * spread)
+    return standardised_rows((x - found[0] @ regression.monomials) * spread)
 
 
 def _suspects(
     x: Array, monomials: Array, signs: Array, rows: Array, others: Array, room: int
 ) -> Array:
     """Choose the coordinates worth testing, by their plain correlations with the `signs`."""
-    signs = standardized(signs).astype(np.float32)
+    signs = standardised_rows(signs).astype(np.float32)
     evidence = np.empty((len(rows), len(others)))
     for part in even_slices(0, len(others), _MOST_COLUMNS):
-        z = standardized(unexplained(x[others[part]], monomials)).astype(np.float32)
+        z = standardised_rows(unexplained(x[others[part]], monomials)).astype(np.float32)
         evidence[:, part] = ((signs @ z.T) ** 2).sum(axis=0)
     evidence[rows[:, None] == others] = 0.0
     evidence /= x.shape[1]  # now about χ² where there is no link

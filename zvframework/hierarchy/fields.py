@@ -4,26 +4,27 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from attrs import field, fields, frozen
 
 from zvframework._utils.arrays import Array, as_count
-from zvframework._utils.options import with_state
+from zvframework._utils.options import require_adapted, with_state
+from zvframework._utils.regression import (
+    standardised_rows,
+)
 from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.coordinates.plane import Plane
 from zvframework.draws.block import Block
 from zvframework.errors import InputError
-from zvframework.hierarchy.basis import HubBasis, skewness, standardized
+from zvframework.hierarchy.basis import HubBasis, skewness
 from zvframework.trials.base import TrialFunction
 from zvframework.trials.monomials import label
 
 _SYMMETRIC_COST = 1.6  # of a power of a coordinate without skewness, where the most skewed costs 1
 _REDUNDANT_COST = 0.7  # added for a field that a triangular flow could do without
 _ROWS = 4000  # from which the skewness is measured
-
-_Learned = TypeVar("_Learned")
 
 
 @defers_to_overrides
@@ -60,12 +61,6 @@ class VectorFields(TrialFunction):
     @property
     def known_smooth(self) -> bool:
         return True
-
-    def require(self, learned: _Learned | None) -> _Learned:
-        """Return what `adapt` has `learned`, or say that it has not run."""
-        if learned is None:
-            raise InputError(f"{self} are learned from draws. Call adapt(zv.Block(draws)) first.")
-        return learned
 
     def __repr__(self) -> str:
         shown = (option for option in fields(type(self)) if option.init and option.repr)
@@ -119,7 +114,7 @@ class SkewedFields(VectorFields):
                 f"{self} cannot serve {len(x):,} coordinates. Choose a few with coordinates=, or "
                 "keep only the hubs with maps=zv.Marginalization()."
             )
-        skew = np.abs(skewness(standardized(x)))
+        skew = np.abs(skewness(standardised_rows(x)))
         costs = _SYMMETRIC_COST - (_SYMMETRIC_COST - 1) * np.sqrt(skew / (skew.max() or 1.0))
         basis = HubBasis.unskewed(x, costs, self.size, self.degree)
         later = np.cumsum(basis.exponents[:, ::-1], axis=1)[:, ::-1] > basis.exponents
@@ -131,7 +126,7 @@ class SkewedFields(VectorFields):
         return with_state(self, _basis=basis, _fields=(axes, monomials))
 
     def divergence(self, x: Array, score: Array) -> Array:
-        basis, (axes, monomials) = self.require(self._basis), self._fields
+        basis, (axes, monomials) = require_adapted(self, self._basis), self._fields
         x, score = x[:, self._chosen], score[:, self._chosen]
         values, along = basis.values(x.T), np.linalg.solve(basis.mixing.T, score.T)
         slopes = basis.exponents[monomials, axes, None] * values[basis.lowered[axes, monomials]]
@@ -145,19 +140,9 @@ class SkewedFields(VectorFields):
         return None if self._fields is None else len(self._fields[0])
 
     def field_labels(self, names: Sequence[str]) -> Sequence[str] | None:
-        exponents = self.require(self._basis).exponents
+        exponents = require_adapted(self, self._basis).exponents
         names, pairs = np.array(names)[self._chosen].tolist(), zip(*self._fields, strict=True)
         return [f"{monomial_label(exponents[i], names)} along {names[k]}" for k, i in pairs]
-
-
-def require_adapted(part: object, learned: _Learned | None) -> _Learned:
-    """Return what a map has `learned`, or say that it has not been adapted."""
-    if learned is None:
-        raise InputError(
-            f"A {type(part).__name__} is learned from draws. Pass it to a gradient operator as "
-            "maps=, or call its adapt(zv.Block(draws)) first."
-        )
-    return learned
 
 
 def monomial_label(exponents: Array, names: Sequence[str]) -> str:

@@ -9,9 +9,13 @@ import numpy as np
 from attrs import field, frozen
 
 from zvframework._utils.arrays import Array
-from zvframework.hierarchy.basis import HubBasis, cheapest_monomials, standardized
+from zvframework._utils.regression import (
+    projector,
+    standardised_rows,
+)
+from zvframework.hierarchy.basis import HubBasis, cheapest_monomials
 from zvframework.hierarchy.blocks import BlockMonomials
-from zvframework.hierarchy.regression import VaryingRegression, combine, projector
+from zvframework.hierarchy.regression import VaryingRegression, combine
 
 _SEARCHED = 6  # hubs, for which a rate is fitted
 _NUDGE = 1e-6  # of a rate, for a finite difference
@@ -152,7 +156,7 @@ def _shape(found: Standardized) -> Array:
 
 def score_spread(hubs: Array, score: Array) -> Array:
     """Return a rough standard deviation of each score, shape (..., n), given the hubs (q, n)."""
-    z = standardized(hubs)
+    z = standardised_rows(hubs)
     columns = np.vstack([np.ones(z.shape[1]), z, np.sqrt(1 + z[:_SEARCHED] ** 2)])
     squares = score * score
     typical = squares.mean(axis=-1, keepdims=True)
@@ -183,7 +187,7 @@ def natural_basis(hubs: Array, costs: Array, y: Array, score: Array) -> HubBasis
     costs : array, shape (q,)
     y, score : array, shape (members, blocks, n)
     """
-    (q, n), spans = hubs.shape, np.ptp(standardized(hubs), axis=1)
+    (q, n), spans = hubs.shape, np.ptp(standardised_rows(hubs), axis=1)
     extremes = np.argsort(hubs, axis=1)[:, [0, 1, -2, -1]]  # where a poor basis fails first
     rows = np.union1d(np.arange(0, n, max(1, n // _PROBE_ROWS)), extremes)
     spread = score_spread(hubs[:, rows], score[..., rows])
@@ -213,7 +217,7 @@ def natural_basis(hubs: Array, costs: Array, y: Array, score: Array) -> HubBasis
         return best
 
     # A score's spread is the root of a precision, which gives each rate a start.
-    starts = 2 * standardized(hubs[:, rows]) @ np.log(spread).mean(axis=(0, 1)) / len(rows)
+    starts = 2 * standardised_rows(hubs[:, rows]) @ np.log(spread).mean(axis=(0, 1)) / len(rows)
     plain = best = tried(np.zeros(q), np.full(q, _SEARCH_BASIS[0]))
     # Where an exact match is in reach, go round again: one hub's misfit can hide another's.
     for limit in (np.inf, np.log(_SHAPELESS)):

@@ -9,7 +9,12 @@ from attrs import frozen
 from scipy import linalg
 
 from zvframework._utils.arrays import Array
-from zvframework.hierarchy.basis import HubBasis, standardized
+from zvframework._utils.regression import (
+    projector,
+    standardised_rows,
+    unexplained,
+)
+from zvframework.hierarchy.basis import HubBasis
 from zvframework.hierarchy.blocks import batches
 from zvframework.hierarchy.gaussian import (
     ConditionalGaussian,
@@ -17,7 +22,7 @@ from zvframework.hierarchy.gaussian import (
     natural_basis,
     score_spread,
 )
-from zvframework.hierarchy.regression import VaryingRegression, projector, unexplained
+from zvframework.hierarchy.regression import VaryingRegression
 
 _PROBES, _FEWEST_PROBES = 8, 3  # single locals, and larger blocks
 _LEAST_EIGENVALUE = 0.1  # of a fitted precision whose locals have been whitened
@@ -52,7 +57,7 @@ class Rotation:
         They diagonalise both the locals' precision matrix and its slope in that hub. Where the
         matrix is (prior scale) × A + (noise scale) × B, they do so for every value of the scales.
         """
-        z = standardized(draws.hubs)
+        z = standardised_rows(draws.hubs)
         level = np.tanh(z[k : k + 1])  # bounded, so that a funnel's neck does not decide
         columns = np.vstack([np.ones(z.shape[1]), z, level * z])
         y = unexplained(draws.u, columns)

@@ -10,13 +10,18 @@ from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array, even_slices
 from zvframework._utils.options import with_state
+from zvframework._utils.regression import (
+    projector,
+    standardised_rows,
+    unexplained,
+)
 from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.block import Block
 from zvframework.draws.quantities import Quantities
-from zvframework.hierarchy.basis import HubBasis, standardized
+from zvframework.hierarchy.basis import HubBasis
 from zvframework.hierarchy.blocks import BATCH, BlockMonomials
 from zvframework.hierarchy.layers import Straight
-from zvframework.hierarchy.regression import VaryingRegression, combine, projector, unexplained
+from zvframework.hierarchy.regression import VaryingRegression, combine
 from zvframework.hierarchy.sizes import Sizes
 from zvframework.hierarchy.straightening import Half, Straightening, as_straightening, learning_rows
 from zvframework.operators.base import Operator
@@ -223,8 +228,8 @@ def _matches(
     monomials, u = basis.values(draws.hubs[:, rows]), draws.u[:, rows]
     local = unexplained(f[:, rows], monomials)
     varies = local.var(axis=1) > _OF_HUBS * f.var(axis=1)
-    local = standardized(local).astype(np.float32)
-    powers = [standardized(unexplained(v, monomials)).astype(np.float32) for v in (u, u * u)]
+    local = standardised_rows(local).astype(np.float32)
+    powers = [standardised_rows(unexplained(v, monomials)).astype(np.float32) for v in (u, u * u)]
     order, starts = np.concatenate(blocks), np.cumsum([0, *map(len, blocks[:-1])])
     best, share = np.empty(len(f), dtype=int), np.empty(len(f))
     for part in even_slices(0, len(f), 8 * BATCH):

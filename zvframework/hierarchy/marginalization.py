@@ -9,12 +9,11 @@ import numpy as np
 from attrs import field, frozen
 
 from zvframework._utils.arrays import Array
-from zvframework._utils.options import with_state
+from zvframework._utils.options import require_adapted, with_state
 from zvframework.coordinates.base import CoordinateMap
 from zvframework.errors import InputError
 from zvframework.hierarchy.basis import HubBasis
 from zvframework.hierarchy.blocks import BlockMonomials, batches
-from zvframework.hierarchy.fields import require_adapted
 from zvframework.hierarchy.layers import Straight
 from zvframework.hierarchy.regression import VaryingRegression, combine
 from zvframework.hierarchy.sizes import Sizes

@@ -10,12 +10,12 @@ from attrs import frozen
 from scipy.linalg import lapack
 
 from zvframework._utils.arrays import Array
+from zvframework._utils.regression import (
+    add_ridge,
+)
 from zvframework.hierarchy.basis import HubBasis
 
 Factors: TypeAlias = Sequence[Array] | Array
-
-_RIDGE = 1e-10  # of each column's sum of squares
-_TINY = 1e-100  # keeps a column of zeros from stopping a factorisation
 
 
 @frozen(eq=False)
@@ -82,8 +82,7 @@ class VaryingRegression:
                 squares[:, spans[a], spans[b]] = sums[:, rows]
             for r, target in enumerate(targets):
                 right[:, spans[a], r] = _inner(factor, target) @ self.monomials[: sizes[a]].T
-        diagonals = np.einsum("gjj->gj", squares)
-        diagonals += _RIDGE * diagonals + _TINY
+        add_ridge(squares)
         for g in range(blocks):
             _, solution, failed = lapack.dposv(squares[g].T, right[g], overwrite_a=True)
             right[g] = 0.0 if failed else solution
@@ -104,23 +103,6 @@ def combine(coefficients: Sequence[Array], factors: Factors, monomials: Array) -
     for polynomial, factor in zip(coefficients, factors, strict=True):
         total += (polynomial @ monomials[: polynomial.shape[1]]) * factor
     return total
-
-
-def projector(columns: Array) -> Array:
-    """Return the matrix (n, p) that takes rows of n values to their coefficients on p `columns`."""
-    return columns.T @ inverse_squares(columns)
-
-
-def inverse_squares(columns: Array) -> Array:
-    """Return the inverse of the sums of products of `columns`, shape (p, n), if need be ridged."""
-    squares = columns @ columns.T
-    squares[np.diag_indices_from(squares)] += _RIDGE * squares.diagonal() + _TINY
-    return np.linalg.inv(squares)
-
-
-def unexplained(rows: Array, columns: Array) -> Array:
-    """Return the residuals of `rows`, shape (..., n), on `columns`, shape (p, n)."""
-    return rows - rows @ projector(columns) @ columns
 
 
 def _inner(left: Array, right: Array) -> Array:

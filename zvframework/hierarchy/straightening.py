@@ -9,12 +9,11 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array
-from zvframework._utils.options import with_state
+from zvframework._utils.options import require_adapted, with_state
 from zvframework.coordinates.base import CoordinateMap
 from zvframework.draws.block import Block
 from zvframework.errors import InputError
 from zvframework.hierarchy.basis import HubBasis
-from zvframework.hierarchy.fields import require_adapted
 from zvframework.hierarchy.folds import Folds
 from zvframework.hierarchy.layers import Layer, Rotation, Straight
 from zvframework.hierarchy.structure import Hierarchy, hierarchy_of, rows_to_learn_from

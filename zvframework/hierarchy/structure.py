@@ -12,9 +12,11 @@ from zvframework._utils.arrays import Array, even_slices
 from zvframework._utils.cores import blas_threads
 from zvframework._utils.memory import explained_shortage
 from zvframework._utils.names import is_names, positions
+from zvframework._utils.regression import (
+    standardised_rows,
+)
 from zvframework.draws.block import Block, rows_to_fit
 from zvframework.errors import InputError, listed
-from zvframework.hierarchy.basis import standardized
 from zvframework.hierarchy.dependence import Links, influence, scale_hubs
 from zvframework.interop.runs import as_draws
 from zvframework.operators.stein_field import SteinField
@@ -127,7 +129,7 @@ def hierarchy_of(sample: Block, hubs: Any = None) -> Hierarchy:
     if isinstance(hubs, Hierarchy):
         return _checked(hubs, len(sample.names))
     rows = rows_to_learn_from(sample, _ROWS)
-    x, score = standardized(rows.x.T.copy()), standardized(rows.gradient.T.copy())
+    x, score = standardised_rows(rows.x.T.copy()), standardised_rows(rows.gradient.T.copy())
     # Scattered, and not evenly spaced, since neighbouring columns often belong to one group.
     order = np.random.default_rng(0).permutation(len(x))
     count = min(_PROBES, len(rows) // 12)

@@ -9,7 +9,7 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array
-from zvframework._utils.options import with_state
+from zvframework._utils.options import require_adapted, with_state
 from zvframework.coordinates.base import CoordinateMap
 from zvframework.draws.block import Block
 from zvframework.errors import InputError
@@ -112,12 +112,7 @@ class GaussianLocals(ConditionalLaw, CoordinateMap):
     @property
     def model(self) -> Model:
         """What `adapt` has learned."""
-        if self._model is None:
-            raise InputError(
-                f"{self} is learned from draws. Use it in a zv.Estimator, or call its "
-                "adapt(zv.Block(draws)) first."
-            )
-        return self._model
+        return require_adapted(self, self._model)
 
 
 def _rho(law: Conditional) -> Array:

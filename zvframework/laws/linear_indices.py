@@ -13,9 +13,9 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array
+from zvframework._utils.regression import solve_normal, standardised
 from zvframework.laws.indices import Recogniser, links_for
 from zvframework.laws.links import Link
-from zvframework.laws.regression import solve_normal, standardised
 
 # Shares of a quantity's variance.
 _EXACT = 1e-10  # that a fit may leave, and that a loading must exceed

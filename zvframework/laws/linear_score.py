@@ -14,10 +14,10 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import EPS, Array
+from zvframework._utils.regression import solve_normal, standardised
 from zvframework.laws.factors import EffectsMap
 from zvframework.laws.matrices import Blocks, inverse_of_precision
 from zvframework.laws.precisions import find_exponents, weighted_columns
-from zvframework.laws.regression import solve_normal, standardised
 from zvframework.laws.scales import find_factors
 
 _RESOLVED = 1e-5  # of a local's usual scale, below which dividing by it magnifies rounding

@@ -11,14 +11,17 @@ from numpy.polynomial import hermite_e
 from scipy import special
 
 from zvframework._utils.arrays import Array, as_count
-from zvframework._utils.options import with_state
+from zvframework._utils.options import require_adapted, with_state
+from zvframework._utils.regression import (
+    regress,
+    standardised,
+)
 from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.block import Block
 from zvframework.errors import InputError
 from zvframework.hierarchy.basis import cheapest_monomials
 from zvframework.hierarchy.fields import VectorFields, monomial_label
 from zvframework.laws.gaussian_locals import GaussianLocals
-from zvframework.laws.regression import regress, standardised
 
 # The rate κ times the hub's standard deviation is a multiple of how far its score is from linear.
 # Measured on mixed, additive and Gaussian-process models; half or twice as much loses up to 10×.
@@ -85,7 +88,10 @@ class LogisticFields(VectorFields):
         return with_state(self, _scales=scales, _fields=(axes, exponents[monomials]))
 
     def divergence(self, x: Array, score: Array) -> Array:
-        (axes, exponents), (median, rate, mean, sd) = self.require(self._fields), self._scales
+        (axes, exponents), (median, rate, mean, sd) = (
+            require_adapted(self, self._fields),
+            self._scales,
+        )
         logistic = special.expit(z := rate * (x - median))
         growing = np.logaddexp(0, z) * score + rate * logistic
         # Hermite polynomials span the same as powers, and are nearer to orthogonal.
@@ -102,6 +108,6 @@ class LogisticFields(VectorFields):
 
     def field_labels(self, names: Sequence[str]) -> Sequence[str] | None:
         logistics = [f"logistic({name})" for name in names]
-        pairs = zip(*self.require(self._fields), strict=True)
+        pairs = zip(*require_adapted(self, self._fields), strict=True)
         growing = [f"softplus({name}) along {name}" for name in names]
         return growing + [f"{monomial_label(e, logistics)} along {names[k]}" for k, e in pairs]

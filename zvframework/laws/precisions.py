@@ -11,7 +11,7 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array
-from zvframework.laws.regression import regress, solve_normal, standardised
+from zvframework._utils.regression import regress, solve_normal, standardised
 
 _EXACT = 1e-10  # of the variance of a score, below which a fit is not improved
 _ROUNDED = 1e-6  # likewise, what six stored digits may leave; it calls for no further weight

@@ -16,8 +16,8 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array
+from zvframework._utils.regression import regress, solve_normal, standardised
 from zvframework.laws.factors import EffectsMap, Factor, Mixing, Scaling
-from zvframework.laws.regression import regress, solve_normal, standardised
 from zvframework.laws.slopes import DEGREE, EXACT, functions_of, varying_slopes
 
 # Shares of the variance of a hub's score that a fit leaves.

@@ -11,7 +11,7 @@ from attrs import frozen
 from numpy.polynomial import chebyshev
 
 from zvframework._utils.arrays import Array
-from zvframework.laws.regression import solve_normal
+from zvframework._utils.regression import solve_normal
 
 EXACT = 1e-9
 """The share of the variance of y that a richer fit need not improve on."""

@@ -11,6 +11,7 @@ from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.options import with_state
+from zvframework._utils.regression import solve_normal
 from zvframework.coordinates.base import CoordinateMap
 from zvframework.coordinates.chart import Chart
 from zvframework.draws.block import Block, rows_to_fit
@@ -21,7 +22,6 @@ from zvframework.laws.base import ConditionalLaw, Given
 from zvframework.laws.indices import Index, Recogniser
 from zvframework.laws.links import Link
 from zvframework.laws.model import FEWEST_DRAWS, FOLDS
-from zvframework.laws.regression import solve_normal
 from zvframework.laws.steering import FieldRegression, Steering
 from zvframework.laws.terms import nested_fields
 

@@ -9,7 +9,7 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array, as_count, as_float
-from zvframework._utils.options import with_state
+from zvframework._utils.options import require_adapted, with_state
 from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.coordinates.base import CoordinateMap
 from zvframework.draws.block import Block, rows_to_fit
@@ -83,9 +83,8 @@ class MarginalScore(CoordinateMap):
 
     def transform(self, x: Array, score: Array) -> tuple[Array, Array]:
         """Return the coordinate of `x`, and its marginal score from `score`; each is (n, 1)."""
-        if self._law is None:
-            raise _unadapted(self)
-        return self.points(x), self._law._score_of_coordinate(x, score)[:, None]
+        law = require_adapted(self, self._law)
+        return self.points(x), law._score_of_coordinate(x, score)[:, None]
 
     def points(self, x: Array) -> Array:
         return x[:, [self.coordinate]]
@@ -164,8 +163,7 @@ class KinkedField(TrialFunction):
 
     def _functions(self, x: Array) -> tuple[Array, Array]:
         """Return the functions, and their derivatives in the coordinate."""
-        if (shape := self._shape) is None:
-            raise _unadapted(self)
+        shape = require_adapted(self, self._shape)
 
         def ratios(y: Array) -> tuple[Array, Array]:
             """Return F/p and (1 − F)/p, shape (2, n, 1), and their derivatives."""
@@ -184,10 +182,3 @@ class KinkedField(TrialFunction):
     def __repr__(self) -> str:
         where = f", coordinate={self.coordinate}" * (self.coordinate > 0)
         return f"KinkedField({list(self.thresholds)}{where})"
-
-
-def _unadapted(part: object) -> InputError:
-    return InputError(
-        f"{part} is learned from draws. Use it in a zv.Estimator, or call its "
-        "adapt(zv.Block(draws)) first."
-    )

@@ -10,6 +10,7 @@ from attrs import evolve, frozen
 
 from zvframework._utils.arrays import Array, Function, as_float, probe_size
 from zvframework._utils.derivatives import differentiate
+from zvframework._utils.options import not_adapted
 from zvframework.draws.block import Block
 from zvframework.errors import InputError
 
@@ -88,7 +89,7 @@ class _Covariance(Metric):
         return _Constant(np.atleast_2d(covariance), repr(self))
 
     def at(self, block: Block) -> tuple[Array, Array]:
-        raise InputError("The covariance metric comes from the draws: call adapt first.")
+        raise not_adapted("The covariance metric")
 
     def __repr__(self) -> str:
         return "'covariance'"

@@ -13,7 +13,7 @@ from scipy import linalg
 
 from zvframework._utils.arrays import Array, as_points
 from zvframework._utils.memory import require_memory
-from zvframework._utils.options import with_state
+from zvframework._utils.options import require_adapted, with_state
 from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.coordinates.chart import Chart
 from zvframework.coordinates.plane import Plane
@@ -177,9 +177,7 @@ class NeumannPolynomial(TrialFunction):
 
     @property
     def _adapted(self) -> tuple[_Axis, ...]:
-        if self._axes is None:
-            raise InputError("These polynomials depend on the draws' bounds: call adapt first.")
-        return self._axes
+        return require_adapted(self, self._axes)
 
     @cached_property
     def _terms(self) -> list[Term]:

@@ -11,7 +11,7 @@ from attrs import field, frozen
 
 from zvframework._utils.arrays import Array, as_count, as_float, as_points, even_slices
 from zvframework._utils.memory import require_memory
-from zvframework._utils.options import changed_options, with_state
+from zvframework._utils.options import changed_options, require_adapted, with_state
 from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.coordinates.plane import Plane
 from zvframework.coordinates.whitening import DECORRELATED, Whitening
@@ -100,12 +100,7 @@ class KernelBasis(TrialFunction):
     @property
     def placed(self) -> Centres:
         """Where `adapt` put the kernels."""
-        if self._centres is None:
-            raise InputError(
-                "A KernelBasis takes its centres from the draws. Pass it to a zv.Estimator, or "
-                "call adapt first."
-            )
-        return self._centres
+        return require_adapted(self, self._centres)
 
     def value(self, x: Array) -> Array:
         """Return the polynomial part at `x`, then Δᵧk + s(y)·∇ᵧk by bandwidth and centre."""

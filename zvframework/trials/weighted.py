@@ -11,7 +11,7 @@ from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array, Function, as_columns
 from zvframework._utils.memory import require_memory
-from zvframework._utils.options import with_state
+from zvframework._utils.options import not_adapted, with_state
 from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.coordinates.plane import Plane
 from zvframework.coordinates.whitening import AS_WRITTEN
@@ -215,7 +215,7 @@ class Weighted(TrialFunction):
             return self.b
         if callable(self.b):
             return Basis(self.b)
-        raise InputError("This weight comes from the draws' target or bounds: call adapt first.")
+        raise not_adapted(self)
 
     def _weight_and_slope(self, x: Array) -> tuple[Array, Array]:
         """Return w and ∇w/w, whose product is ∇w even where w is 0."""
