@@ -3,3 +3,26 @@ import os
 # The tests run in parallel processes on small arrays, where BLAS threads only get in the way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--seed", type=int, default=0, help="give every seeded NumPy generator another stream"
+    )
+
+
+def pytest_configure(config):
+    if shift := config.getoption("seed"):
+        shift_seeds(shift)
+
+
+def shift_seeds(shift):
+    """Make `default_rng` mix `shift` into each integer seed. Equal seeds still give equal draws."""
+    import numpy as np
+
+    default_rng = np.random.default_rng
+
+    def shifted(seed=None):
+        return default_rng([seed, shift] if isinstance(seed, int | np.integer) else seed)
+
+    np.random.default_rng = shifted
