@@ -101,7 +101,7 @@ def test_ising_runs_pickle_and_resume():
 
 def test_ising_intervals_cover():
     example = slides.ising()
-    found = slides.measure(example, 100, [3000], rules=[None])
+    found = slides.measure(example, 100, 3000, rules=[None])
     assert_covers(found.coverage.value, 100, 0.93)
 
 

@@ -96,7 +96,7 @@ def test_threshold_probabilities_agree_with_direct_integration():
 
 def test_log_linear_gain_and_coverage():
     example = slides.loglinear()
-    found = slides.measure(example, 100, [1000])
+    found = slides.measure(example, 100, 1000)
     theirs, ours = evolve(found, truth=None).gain.value
     # A ratio of variances from 100 runs is within a factor of 2 with probability 0.999.
     assert np.all((theirs > 3.55 / 2) & (theirs < 5.57 * 2))

@@ -93,6 +93,25 @@ class GrowthCurves(Target):
             Conditional(end + 5, self._noise_law),
         ]
 
+    def with_precision(self, x: Array) -> Array:
+        """Return the points `x` with Σ⁻¹ in place of Σ, shape (n, dim).
+
+        These are better trial functions than the coordinates, since the lines' conditional means
+        are more nearly linear in Σ⁻¹.
+        """
+        return np.hstack([x[:, :-4], _precision(x)[:, *np.triu_indices(2)], x[:, -1:]])
+
+    def next_with_precision(self, x: Array) -> Array:
+        """Return Pg for g = `with_precision` under ``Gibbs()`` at `x`, shape (n, dim)."""
+        spread = self._spread_law(x)
+        redrawn = [
+            self._lines_law(x).mean().reshape(len(x), -1),
+            self._mean_law(x).mean(),
+            spread.df * np.linalg.inv(spread.scale)[:, *np.triu_indices(2)],
+            self._noise_law(x).mean(),
+        ]
+        return (3 * self.with_precision(x) + np.column_stack(redrawn)) / 4
+
     def _lines_law(self, x: Array) -> MultivariateNormal:
         precision, noise = _precision(x), x[:, -1, None, None]
         covariance = np.linalg.inv(precision + self._design.T @ self._design / noise)

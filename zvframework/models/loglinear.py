@@ -20,7 +20,8 @@ class LogLinear(Target):
     """The main-effects model yᵢ ~ Poisson(exp(xᵢᵀβ)), under a flat prior.
 
     The coordinates are an intercept and an effect for each level of each factor, other than the
-    level that comes first. Given the others, each exp(βⱼ) has a gamma distribution.
+    level that comes first. Given the others, each exp(βⱼ) has a gamma distribution. `Gibbs`
+    mixes faster, and its controls gain more, if a common level comes first.
 
     Parameters
     ----------
