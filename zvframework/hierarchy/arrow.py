@@ -9,7 +9,7 @@ import numpy as np
 from attrs import field, frozen
 
 from zvframework._utils.arrays import Array, as_count
-from zvframework._utils.options import require_adapted, with_state
+from zvframework._utils.options import with_state
 from zvframework._utils.regression import (
     projector,
     standardised_rows,
@@ -56,7 +56,7 @@ class ArrowFields(VectorFields):
         return with_state(self, _locals=_Locals.of(sample, self.hubs, max(self.sizes)))
 
     def divergence(self, x: Array, score: Array) -> Array:
-        learned = require_adapted(self, self._locals)
+        learned = self.require(self._locals)
         monomials, u, step = learned.split(x, score)
         variances = learned.covariance.diagonal()[:, None]
         controls = [
@@ -66,7 +66,7 @@ class ArrowFields(VectorFields):
         return np.concatenate(controls).reshape(-1, len(x)).T
 
     def field_labels(self, names: Sequence[str]) -> Sequence[str] | None:
-        learned = require_adapted(self, self._locals)
+        learned = self.require(self._locals)
         return [
             f"{monomial} times {names[j]}^{a} along {names[j]}"
             for a, size in enumerate(self.sizes)
@@ -112,7 +112,7 @@ class CouplingFields(VectorFields):
         return with_state(self, _locals=learned, _slopes=tuple(slopes))
 
     def divergence(self, x: Array, score: Array) -> Array:
-        learned = require_adapted(self, self._locals)
+        learned = self.require(self._locals)
         monomials, u, step = learned.split(x, score)
         forms = [
             ((p @ u) * step).sum(axis=0) + (p * learned.covariance).sum() for p in self._slopes
@@ -120,7 +120,7 @@ class CouplingFields(VectorFields):
         return (np.reshape(forms, (-1, 1, len(x))) * monomials).reshape(-1, len(x)).T
 
     def field_labels(self, names: Sequence[str]) -> Sequence[str] | None:
-        learned = require_adapted(self, self._locals)
+        learned = self.require(self._locals)
         return [
             f"{monomial} times the coupling of {names[k]}"
             for k in learned.hubs[:_COUPLED_HUBS]

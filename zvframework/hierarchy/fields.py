@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from attrs import field, fields, frozen
@@ -25,6 +25,8 @@ from zvframework.trials.monomials import label
 _SYMMETRIC_COST = 1.6  # of a power of a coordinate without skewness, where the most skewed costs 1
 _REDUNDANT_COST = 0.7  # added for a field that a triangular flow could do without
 _ROWS = 4000  # from which the skewness is measured
+
+_Learned = TypeVar("_Learned")
 
 
 @defers_to_overrides
@@ -61,6 +63,10 @@ class VectorFields(TrialFunction):
     @property
     def known_smooth(self) -> bool:
         return True
+
+    def require(self, learned: _Learned | None) -> _Learned:
+        """Return what `adapt` has `learned`, or say that it has not run."""
+        return require_adapted(self, learned)
 
     def __repr__(self) -> str:
         shown = (option for option in fields(type(self)) if option.init and option.repr)
@@ -126,7 +132,7 @@ class SkewedFields(VectorFields):
         return with_state(self, _basis=basis, _fields=(axes, monomials))
 
     def divergence(self, x: Array, score: Array) -> Array:
-        basis, (axes, monomials) = require_adapted(self, self._basis), self._fields
+        basis, (axes, monomials) = self.require(self._basis), self._fields
         x, score = x[:, self._chosen], score[:, self._chosen]
         values, along = basis.values(x.T), np.linalg.solve(basis.mixing.T, score.T)
         slopes = basis.exponents[monomials, axes, None] * values[basis.lowered[axes, monomials]]
@@ -140,7 +146,7 @@ class SkewedFields(VectorFields):
         return None if self._fields is None else len(self._fields[0])
 
     def field_labels(self, names: Sequence[str]) -> Sequence[str] | None:
-        exponents = require_adapted(self, self._basis).exponents
+        exponents = self.require(self._basis).exponents
         names, pairs = np.array(names)[self._chosen].tolist(), zip(*self._fields, strict=True)
         return [f"{monomial_label(exponents[i], names)} along {names[k]}" for k, i in pairs]
 

@@ -10,7 +10,7 @@ import numpy as np
 from attrs import field, frozen
 
 from zvframework._utils.arrays import Array, as_count
-from zvframework._utils.options import require_adapted, with_state
+from zvframework._utils.options import with_state
 from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.block import Block
 from zvframework.hierarchy.fields import VectorFields
@@ -53,7 +53,7 @@ class LocalFields(VectorFields):
         return with_state(self, law=law, _products=_Products.of(law, sample, self.size))
 
     def divergence(self, x: Array, score: Array) -> Array:
-        products: _Products = require_adapted(self, self._products)
+        products: _Products = self.require(self._products)
         return self.law.model.remembered(products.memory, products.controls, x, score)
 
     def field_count(self, dim: int) -> int | None:

@@ -11,7 +11,7 @@ from numpy.polynomial import hermite_e
 from scipy import special
 
 from zvframework._utils.arrays import Array, as_count
-from zvframework._utils.options import require_adapted, with_state
+from zvframework._utils.options import with_state
 from zvframework._utils.regression import (
     regress,
     standardised,
@@ -89,7 +89,7 @@ class LogisticFields(VectorFields):
 
     def divergence(self, x: Array, score: Array) -> Array:
         (axes, exponents), (median, rate, mean, sd) = (
-            require_adapted(self, self._fields),
+            self.require(self._fields),
             self._scales,
         )
         logistic = special.expit(z := rate * (x - median))
@@ -108,6 +108,6 @@ class LogisticFields(VectorFields):
 
     def field_labels(self, names: Sequence[str]) -> Sequence[str] | None:
         logistics = [f"logistic({name})" for name in names]
-        pairs = zip(*require_adapted(self, self._fields), strict=True)
+        pairs = zip(*self.require(self._fields), strict=True)
         growing = [f"softplus({name}) along {name}" for name in names]
         return growing + [f"{monomial_label(e, logistics)} along {names[k]}" for k, e in pairs]
