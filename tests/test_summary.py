@@ -11,7 +11,7 @@ import zvframework as zv
 from tests.helpers import assert_covers, assert_within_errors, normal_draws, skewed_draws
 from zvframework import plots
 from zvframework._utils import sharing
-from zvframework.marginals.layout import known_digits
+from zvframework._utils.digits import known_digits
 from zvframework.operators.base import Controls
 
 NORMAL = zv.models.Gaussian([0.0], [[1.0]])

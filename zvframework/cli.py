@@ -20,7 +20,7 @@ from zvframework.draws.archive import is_archive
 from zvframework.draws.draws import Draws
 from zvframework.errors import InputError, ZVError, diverted_warnings
 from zvframework.estimators.automatic import estimate
-from zvframework.estimators.tables import aligned, cells, notes, statistics
+from zvframework.estimators.result import statistics
 from zvframework.interop.bounds import with_bounds
 from zvframework.interop.files import find_files
 from zvframework.interop.stan import from_stan, is_diagnostic_file, is_stan_file, read_stan
@@ -196,7 +196,7 @@ def _analyse(options: argparse.Namespace) -> None:
 def _estimate(draws: Draws, options: argparse.Namespace) -> _Output:
     result = estimate(draws, options.quantity, check=not options.no_check)
     return _Output(
-        "\n".join(aligned(cells(result)) + notes(result)),
+        evolve(result, flags=())._table(None).text(),  # the warnings go to standard error
         result.labels if options.labels else result.names,
         {**statistics(result, options.level), "controls": result.choice},
         {"level": options.level, "dropped": result.dropped},
@@ -208,7 +208,7 @@ def _summary(draws: Draws, options: argparse.Namespace) -> _Output:
         draws, options.quantity, quantiles=options.quantiles, check=not options.no_check
     )
     return _Output(
-        evolve(table, flags=()).to_text(),  # the warnings go to standard error
+        evolve(table, flags=()).to_text(),
         table.labels if options.labels else table.names,
         table.columns,
         {"levels": table.levels},

@@ -12,20 +12,16 @@ from attrs import Factory, evolve, field, frozen
 from scipy import special
 
 from zvframework._utils.arrays import Array, Function, indexed_names
-from zvframework._utils.extras import require
+from zvframework._utils.digits import ratio_text, with_error
 from zvframework._utils.memory import explained_shortage
-from zvframework._utils.names import (
-    Catalogue,
-    Names,
-    VariableAxes,
-    VariableShapes,
-)
+from zvframework._utils.names import Names, VariableAxes, VariableShapes
+from zvframework._utils.tabulate import Table, warning_notes
 from zvframework.draws.draws import Draws
 from zvframework.draws.quantities import Quantities
-from zvframework.errors import InputError
+from zvframework.errors import InputError, listed
 from zvframework.estimators.renormalized import Renormalized
 from zvframework.estimators.series import FEWER_ROWS, Series, frozen_view, required
-from zvframework.estimators.tables import as_dataset, as_html, as_text, statistics
+from zvframework.estimators.tables import Tabular
 from zvframework.fitting.jackknife import Jackknife
 
 
@@ -46,7 +42,7 @@ def _averaged(result: Result) -> Quantities | None:
 
 
 @frozen(eq=False, repr=False)
-class Result(Series):
+class Result(Series, Tabular):
     """Estimates with their errors. Arrays have one entry for each scalar quantity.
 
     Estimators make results; there is no need to construct one. A result pickles whatever f was:
@@ -100,8 +96,6 @@ class Result(Series):
     # Maps a level to the ends of the intervals, where these are not mean ± t·se.
     _ends: Callable[[float], tuple[Array, Array]] | None = field(default=None, kw_only=True)
 
-    __iter__ = None  # or Python would iterate through __getitem__
-
     def __getitem__(self, wanted: Names) -> Result:
         """Return the rows of some variables or elements.
 
@@ -134,14 +128,6 @@ class Result(Series):
             limits=(lower, upper),
             ends=None if self._ends is None else partial(_ends_at, self._ends, rows),
         )
-
-    def __contains__(self, name: object) -> bool:
-        """Whether ``result[name]`` finds anything."""
-        return name in self._catalogue
-
-    @property
-    def _catalogue(self) -> Catalogue:
-        return Catalogue(self.shapes, self.axes, self.names, self.labels)
 
     @property
     def mean(self) -> Array:
@@ -268,13 +254,8 @@ class Result(Series):
             error of the estimate, and are **not** a credible interval for the quantity. Any
             warnings are in ``attrs["flags"]``.
         """
-        pandas = require("pandas")
         columns = statistics(self, level) | {"controls": list(self.choice)}
-        frame = pandas.DataFrame(
-            columns, pandas.Index(self.labels if labels else self.names, name="name")
-        )
-        frame.attrs.update(level=level, flags=list(self.flags))
-        return frame
+        return self._frame(columns, labels, level=level)
 
     def to_xarray(self, level: float = 0.95, *, labels: bool = False) -> Any:
         """Return an xarray dataset that holds each variable in its shape.
@@ -293,15 +274,24 @@ class Result(Series):
             The first axis, "statistic", has the numeric columns of `to_frame`, so that
             ``dataset["w"].sel(statistic="mean")`` is shaped like w.
         """
-        catalogue = self._catalogue if labels else Catalogue(self.shapes, {}, *[self.names] * 2)
-        attributes = {"level": level, "flags": "\n".join(self.flags)}
-        return as_dataset(statistics(self, level), catalogue, attributes)
+        return self._dataset(statistics(self, level), labels, level=level)
 
-    def __repr__(self) -> str:
-        return as_text(self)
-
-    def _repr_html_(self) -> str:
-        return as_html(self)
+    def _table(self, most: int | None) -> Table:
+        mixed, count = len(set(self.choice)) > 1, len(self.names)
+        shown = count if most is None or count <= most else most - 1
+        headings = ["", "mean", "se", "plain mean", "plain se", "variance ratio"]
+        rows = [headings + ["controls"] * mixed]
+        for i, ratio in enumerate(self.variance_ratio[:shown]):
+            controlled = with_error(self.mean[i], self.se[i])
+            plain = with_error(self.plain_mean[i], self.plain_se[i])
+            choice = [self.choice[i]] * mixed
+            rows.append([self.labels[i], *controlled, *plain, ratio_text(ratio), *choice])
+        if shown < count:
+            rows.append([f"... {count - shown} more"] + [""] * (len(rows[0]) - 1))
+        notes = [f"Controls: {self.choice[0]}"] if len(set(self.choice)) == 1 else []
+        if self.dropped:
+            notes.append(f"Dropped as useless: {listed(self.dropped)}")
+        return Table(rows, range(1, len(headings)), notes + warning_notes(self.flags))
 
 
 def _documented_signature() -> inspect.Signature:
@@ -313,6 +303,20 @@ def _documented_signature() -> inspect.Signature:
 
 
 Result.__signature__ = _documented_signature()  # type: ignore[attr-defined]
+
+
+def statistics(result: Result, level: float) -> dict[str, Array]:
+    """Return the numeric columns of the exported tables."""
+    lower, upper = result.interval(level)
+    return {
+        "mean": result.mean,
+        "se": result.se,
+        "lower": lower,
+        "upper": upper,
+        "plain_mean": result.plain_mean,
+        "plain_se": result.plain_se,
+        "variance_ratio": result.variance_ratio,
+    }
 
 
 def jackknives(result: Result) -> tuple[Jackknife, Jackknife]:

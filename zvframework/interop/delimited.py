@@ -34,7 +34,7 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
 @frozen(eq=False)
-class Table:
+class TextTable:
     """A table whose header has been found and whose rows are still text.
 
     Attributes
@@ -58,7 +58,7 @@ class Table:
     @classmethod
     def find(
         cls, path: Path, lines: list[str], is_header: Callable[[list[str]], bool]
-    ) -> Table | None:
+    ) -> TextTable | None:
         """Return the table below the first line that `is_header`, or None if there is none."""
         found = _find_header(lines, is_header)
         if found is None:

@@ -14,7 +14,7 @@ from zvframework.draws.design import Design
 from zvframework.draws.draws import Draws
 from zvframework.errors import InputError, listed
 from zvframework.interop.bounds import NamedBounds, with_bounds
-from zvframework.interop.delimited import Table
+from zvframework.interop.delimited import TextTable
 from zvframework.interop.files import FilePaths, find_files, read_lines
 from zvframework.interop.variables import stack_chains
 
@@ -108,7 +108,7 @@ class _Layout:
     signature: tuple[tuple[str, ...], ...]
 
     @classmethod
-    def of(cls, table: Table, gradient: Mapping[str, str] | None) -> "_Layout":
+    def of(cls, table: TextTable, gradient: Mapping[str, str] | None) -> "_Layout":
         names = table.names
         for name, count in Counter(filter(None, names)).items():
             if count > 1:
@@ -151,7 +151,7 @@ class _Layout:
         return list(dict.fromkeys(self.coordinates + self.gradients + self.quantities + weight))
 
 
-def _values_in(table: Table, column: int) -> Array:
+def _values_in(table: TextTable, column: int) -> Array:
     """Return the finite numbers of a column; none if it also holds text."""
     try:
         values = table.numbers([column])[:, 0]
@@ -160,7 +160,7 @@ def _values_in(table: Table, column: int) -> Array:
     return values[np.isfinite(values)]
 
 
-def _holds_measurements(table: Table, column: int, key: str) -> bool:
+def _holds_measurements(table: TextTable, column: int, key: str) -> bool:
     """Whether a column that is named like a counter is a quantity, such as the chance of a draw."""
     values = _values_in(table, column)
     fractional, distinct = bool((values % 1).any()), len(np.unique(values))
@@ -170,7 +170,7 @@ def _holds_measurements(table: Table, column: int, key: str) -> bool:
     return fractional or (key in _DRAW and len(values) > 16 and _holds_flags(table, column))
 
 
-def _holds_flags(table: Table, column: int) -> bool:
+def _holds_flags(table: TextTable, column: int) -> bool:
     values = _values_in(table, column)
     return bool(len(values) and np.isin(values, (0, 1)).all())
 
@@ -178,15 +178,15 @@ def _holds_flags(table: Table, column: int) -> bool:
 def is_table(path: Path, encoding: str | None = None) -> bool:
     """Whether a file has a header in which some column has a gradient column."""
     lines = read_lines(path, encoding, most=2**16)
-    return Table.find(path, lines, lambda names: bool(_pairs(names))) is not None
+    return TextTable.find(path, lines, lambda names: bool(_pairs(names))) is not None
 
 
-def _read_table(file: Path, gradient: Mapping[str, str] | None, encoding: str | None) -> Table:
+def _read_table(file: Path, gradient: Mapping[str, str] | None, encoding: str | None) -> TextTable:
     def is_header(names: list[str]) -> bool:
         return bool(_named_pairs(names, gradient) if gradient else _pairs(names))
 
     lines = read_lines(file, encoding)
-    table = Table.find(file, lines, is_header)
+    table = TextTable.find(file, lines, is_header)
     if table is None:
         first = next((line.strip() for line in lines if line.strip()[:1] not in "#"), None)
         if first is None:
@@ -203,7 +203,7 @@ def _read_table(file: Path, gradient: Mapping[str, str] | None, encoding: str | 
     return table
 
 
-def _chains(table: Table, layout: _Layout) -> dict[str, Array]:
+def _chains(table: TextTable, layout: _Layout) -> dict[str, Array]:
     """Return the rows of each chain, in the order of the draw numbers if there are any.
 
     The columns are `layout.numeric`, and then the divergences, which are NaN if there are none.

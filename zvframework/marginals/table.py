@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any
 
 from attrs import asdict, evolve, field, frozen
 
 from zvframework._utils.arrays import Array
-from zvframework._utils.extras import require
-from zvframework._utils.names import Catalogue, Names, VariableAxes, VariableShapes, is_names
+from zvframework._utils.names import Names, VariableAxes, VariableShapes, is_names
+from zvframework._utils.tabulate import Table, warning_notes
 from zvframework.errors import InputError, listed
-from zvframework.estimators.tables import as_dataset
-from zvframework.marginals.layout import Contents, as_html, as_text
-
-_MOST_ROWS = 60  # that are shown
+from zvframework.estimators.tables import Tabular
+from zvframework.marginals.layout import legend, sections
 
 
 @frozen(eq=False, repr=False)
-class Summary:
+class Summary(Tabular):
     """The table that `zv.summary` returns, with one row for each scalar quantity.
 
     Attributes
@@ -47,8 +46,6 @@ class Summary:
     columns: Mapping[str, Array]
     ci_prob: float | None = field(default=None, kw_only=True)
 
-    __iter__ = None  # or Python would iterate through __getitem__
-
     def __getitem__(self, wanted: Names) -> Summary:
         """Return the rows of the `wanted` variables or elements, as ``result[wanted]`` does."""
         catalogue = self._catalogue
@@ -65,44 +62,33 @@ class Summary:
         """Rows and columns as in pandas, such as ``summary.loc["theta[1]", "mean"]``."""
         return _Locator(self)
 
-    def __contains__(self, name: object) -> bool:
-        """Return whether ``summary[name]`` finds anything."""
-        return name in self._catalogue
-
-    @property
-    def _catalogue(self) -> Catalogue:
-        return Catalogue(self.shapes, self.axes, self.names, self.labels)
-
-    @property
-    def _contents(self) -> Contents:
-        return Contents(self.labels, self.levels, self.columns, self.flags, self.ci_prob)
-
     def to_frame(self) -> Any:
         """Return the `columns` as a pandas data frame, indexed by the `labels`.
 
         Any warnings are in ``attrs["flags"]``.
         """
-        pandas = require("pandas")
-        frame = pandas.DataFrame(dict(self.columns), pandas.Index(self.labels, name="name"))
-        frame.attrs["flags"] = list(self.flags)
-        return frame
+        return self._frame(self.columns)
 
     def to_xarray(self) -> Any:
         """Return an xarray dataset that holds each variable in its shape, with labelled axes.
 
         The first axis, "statistic", has the `columns`.
         """
-        return as_dataset(self.columns, self._catalogue, {"flags": "\n".join(self.flags)})
+        return self._dataset(self.columns)
 
     def to_text(self, rows: int | None = None) -> str:
         """Return the table as text, with at most `rows` rows; by default all."""
-        return as_text(self._contents, rows)
+        return self._table(rows).text()
 
-    def __repr__(self) -> str:
-        return self.to_text(_MOST_ROWS)
-
-    def _repr_html_(self) -> str:
-        return as_html(self._contents, _MOST_ROWS)
+    def _table(self, most: int | None) -> Table:
+        labels = self.labels[:most]
+        titled = sections({key: a[:most] for key, a in self.columns.items()}, self.levels)
+        titles = [title for title, columns in titled.items() for _ in columns]
+        rows = list(zip(["", *labels], *chain(*titled.values()), strict=True))
+        notes = [*legend(self.levels, self.ci_prob, hdi="hdi_lower" in self.columns)]
+        if hidden := len(self) - len(labels):
+            notes.insert(0, f"... {hidden:,} more rows. Choose some by name, or call to_frame().")
+        return Table(rows, range(1, 1 + len(titles)), notes + warning_notes(self.flags), titles)
 
 
 @frozen(eq=False)

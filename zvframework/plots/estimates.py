@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from zvframework._utils.arrays import Array, even_slices
+from zvframework._utils.digits import ratio_text, with_error
 from zvframework._utils.memory import explained_shortage
 from zvframework._utils.names import positions
 from zvframework.draws.block import Block
@@ -13,7 +14,6 @@ from zvframework.draws.draws import Draws
 from zvframework.errors import InputError
 from zvframework.estimators.result import Result
 from zvframework.estimators.series import stored_series
-from zvframework.estimators.tables import ratio_text, with_error
 from zvframework.plots.style import (
     LITERAL,
     PLAIN,

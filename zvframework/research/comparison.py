@@ -11,11 +11,12 @@ from attrs import astuple, evolve, field, frozen
 from zvframework._utils.arrays import Array
 from zvframework._utils.extras import require
 from zvframework._utils.names import Catalogue, Names, VariableShapes
+from zvframework._utils.tabulate import warning_notes
 from zvframework.errors import InputError, listed
 from zvframework.research import measures
 from zvframework.research.measures import Measure
 from zvframework.research.picture import draw
-from zvframework.research.table import Report, as_html, as_text
+from zvframework.research.table import Report, as_table
 
 _ROUNDING = 4 * np.finfo(float).eps  # the share by which the truth itself may be rounded
 
@@ -220,10 +221,10 @@ class Comparison:
         return draw(self._report())
 
     def __repr__(self) -> str:
-        return as_text(self._report())
+        return as_table(self._report()).text()
 
     def _repr_html_(self) -> str:
-        return as_html(self._report())
+        return as_table(self._report()).html()
 
     def _report(self) -> Report:
         names = ("rmse", "gain", "bias", "coverage", "time", "overall_gain", "overall_coverage")
@@ -236,7 +237,7 @@ class Comparison:
             self.warned.sum(axis=1),
             self.truth is not None,
             self.against,
-            (*self.notes, *(f"Warning: {flag}" for flag in self.flags)),
+            (*self.notes, *warning_notes(self.flags)),
         )
 
     def _errors(self, estimates: Array) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array
-from zvframework._utils.tabulate import html_table, text_lines
-from zvframework.estimators.tables import MOST_ROWS, with_error
+from zvframework._utils.digits import with_error
+from zvframework._utils.tabulate import MOST_ROWS, Table
 from zvframework.research.measures import EXACT, Measure
 
 _MEASURES = ("rmse", "gain", "bias", "coverage, %", "time, ms")
@@ -30,19 +30,8 @@ class Report:
     remarks: tuple[str, ...]
 
 
-def as_text(report: Report) -> str:
-    """Return the table and its notes as plain text."""
-    rows, names = _cells(report)
-    return "\n".join(text_lines(rows, range(names, len(rows[0]))) + _notes(report))
-
-
-def as_html(report: Report) -> str:
-    """Return the table and its notes for a notebook."""
-    return html_table(*_cells(report), _notes(report))
-
-
-def _cells(report: Report) -> tuple[list[list[str]], int]:
-    """Return the heading and the rows, and the number of leading columns that hold names."""
+def as_table(report: Report) -> Table:
+    """Return the figures of each estimator, overall and for each quantity."""
     figures, many = report.measures, len(report.labels) > 1
     counts = {"refused": report.refused, "warned": report.warned}
     counts = {name: column for name, column in counts.items() if column.any()}
@@ -68,7 +57,7 @@ def _cells(report: Report) -> tuple[list[list[str]], int]:
             ["overall" * (i == 0), label, *(overall(i) if many else of_quantity(i, 0)), *rest]
         )
     if not many:
-        return [row[1:] for row in rows], 1
+        return Table([row[1:] for row in rows], range(1, len(rows[0]) - 1), _notes(report))
     shown = max(1, MOST_ROWS // len(report.estimators))
     for j, name in enumerate(report.labels[:shown]):
         rows += (
@@ -77,7 +66,8 @@ def _cells(report: Report) -> tuple[list[list[str]], int]:
         )
     if len(report.labels) > shown:
         rows.append([f"... {len(report.labels) - shown:,} more"])
-    return [row + [""] * (len(rows[0]) - len(row)) for row in rows], 2
+    rows = [row + [""] * (len(rows[0]) - len(row)) for row in rows]
+    return Table(rows, range(2, len(rows[0])), _notes(report))
 
 
 def _text(measure: Measure, at: tuple[int, ...], unit: float = 1.0) -> str:

@@ -12,7 +12,7 @@ from attrs import evolve, frozen
 
 from zvframework._utils.arrays import Array
 from zvframework.errors import InputError, warn
-from zvframework.interop.delimited import Table
+from zvframework.interop.delimited import TextTable
 from zvframework.interop.files import FilePaths, read_lines
 
 _SETTING = re.compile(r"#\s*(\w+)\s*=\s*(\w+)")
@@ -49,7 +49,7 @@ def is_stan_file(path: Path, encoding: str | None = None) -> bool:
 
 def is_diagnostic_file(path: Path) -> bool:
     """Whether a file's header has the momenta and gradients of Stan's diagnostic files."""
-    table = Table.find(path, read_lines(path, most=2**16), _is_header)
+    table = TextTable.find(path, read_lines(path, most=2**16), _is_header)
     return table is not None and has_momenta(table.names)
 
 
@@ -94,7 +94,7 @@ class StanFile:
     @classmethod
     def read(cls, path: Path) -> StanFile:
         lines = read_lines(path)
-        table = Table.find(path, lines, _is_header)
+        table = TextTable.find(path, lines, _is_header)
         if table is None:
             problem = "has no header with the column lp__" if lines else "is empty"
             raise InputError(f"{path} {problem}. Pass the CSV files that Stan's sampler wrote.")
@@ -157,13 +157,13 @@ class StanFile:
         return np.array_equal(ours[:, varying], theirs[:, varying], equal_nan=True)
 
 
-def _settings(table: Table) -> dict[str, str]:
+def _settings(table: TextTable) -> dict[str, str]:
     """Return the configuration, which CmdStan writes as ``a = 1`` and RStan as ``a=1``."""
     found = (_SETTING.search(line) for rows, line in table.comments if not rows)
     return {match[1]: match[2] for match in found if match}
 
 
-def _complete_rows(table: Table) -> Table:
+def _complete_rows(table: TextTable) -> TextTable:
     """Drop a last row that Stan had not finished writing: even its last number may be cut."""
     if table.rows and not table.rows[-1].endswith("\n"):
         warn(
@@ -176,7 +176,7 @@ def _complete_rows(table: Table) -> Table:
     return table
 
 
-def _warmup_rows(table: Table, step_sizes: Array) -> int:
+def _warmup_rows(table: TextTable, step_sizes: Array) -> int:
     for rows, line in table.comments:
         if "Adaptation terminated" in line:
             return rows
