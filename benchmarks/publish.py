@@ -20,12 +20,14 @@ TABLE = re.compile(r"(?:^\|.*\|\n)+", re.MULTILINE)
 NOT_MEASURED = re.compile(r"\| (nan|absent) \|")  # as when a rival is not installed
 
 
+def anchor(heading: str) -> str:
+    """Return the name by which links find a heading."""
+    return re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-")
+
+
 def sections(page: str) -> dict[str, str]:
-    """Return the text of each section, under the name that links to it use."""
-    return {
-        re.sub(r"[^\w -]", "", found[1]).lower().replace(" ", "-"): found[0]
-        for found in SECTION.finditer(page)
-    }
+    """Return the text of each section, under its anchor."""
+    return {anchor(found[1]): found[0] for found in SECTION.finditer(page)}
 
 
 def arguments(section: str) -> list[str]:

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import zvframework as zv
+from benchmarks.publish import anchor
 from tests.helpers import assert_within_errors
 from tests.test_layout import FILES
 
@@ -37,35 +38,39 @@ KNOWN = {
 }
 # 6.156 is the price of the Asian call to four digits, on which all six of its methods must agree.
 ASIAN_PRICE = 6.156
+# A claim is tested against the reported error, so a result that fell back on the plain mean would
+# keep it. Every result but that of `zv.average` must therefore gain.
+LEAST_GAIN = 1.5
 
 
 class Printer:
-    """Stands in for `print`, and checks each result against its plain estimate and its claim.
+    """Stands in for `print`. A result must be free of warnings, gain, and keep its claim.
 
     A claim is a comment of numbers alone, as in ``print(result)  # 0.798, 1.5``.
     """
 
     def __init__(self):
-        self.claims, self.results, self.checked = {}, [], 0
+        self.claims, self.results, self.checked, self.plain = {}, [], set(), set()
 
     def run(self, code, where, namespace):
-        found = [
-            re.search(rf"print\(.*  # ({NUMBER}(?:, {NUMBER})*)$", s) for s in code.split("\n")
-        ]
+        lines = code.split("\n")
+        found = [re.search(rf"print\(.*  # ({NUMBER}(?:, {NUMBER})*)$", line) for line in lines]
         self.claims = {i: match[1].split(", ") for i, match in enumerate(found, 1) if match}
-        self.checked = 0
+        self.plain = {i for i, line in enumerate(lines, 1) if "zv.average(" in line}
+        self.checked = set()
         exec(compile(code, where, "exec"), namespace)
-        assert self.checked >= len(self.claims)
+        assert self.checked == self.claims.keys()
 
     def __call__(self, *values, **options):
         print(*values, **options)
+        line = sys._getframe(1).f_lineno
         for result in (value for value in values if isinstance(value, zv.Result)):
             self.results.append(result)
-            noise = 6 * np.hypot(result.se, result.plain_se)
+            assert not result.flags
             assert np.isfinite([result.mean, result.se]).all()
-            assert result.flags or np.all(np.abs(result.mean - result.plain_mean) <= noise), result
-        if claim := self.claims.get(sys._getframe(1).f_lineno):
-            self.checked += 1
+            assert line in self.plain or np.median(result.variance_ratio) > LEAST_GAIN, result
+        if claim := self.claims.get(line):
+            self.checked.add(line)
             truth = np.array(claim, dtype=float)
             rounding = np.array([0.5 * 10.0 ** -len(text.partition(".")[2]) for text in claim])
             if isinstance(values[-1], zv.Result):
@@ -97,7 +102,7 @@ def run_page(page):
 )
 def test_snippets_run_in_order_and_keep_their_claims(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert "zv" in run_page(page)
+    run_page(page)
 
 
 def test_the_operator_tutorial_draws_true_conclusions():
@@ -105,7 +110,10 @@ def test_the_operator_tutorial_draws_true_conclusions():
     swirl, old, both = study.overall_gain.value
     assert swirl < 2
     assert both > 3 * max(swirl, old)
-    assert np.all(np.abs(np.abs(study.bias.value[2] / study.rmse.value[2]) - 0.5) < 0.2)
+    # The stack is biased beyond doubt, although the plain means of the same runs are not.
+    plain = study.baseline[2] - study.truth
+    assert np.all(np.abs(plain.mean(axis=0)) < 4 * plain.std(axis=0) / np.sqrt(len(plain)))
+    assert np.all(np.abs(study.bias.value[2]) > 4 * study.bias.se[2])
 
 
 def test_the_readme_shows_what_its_code_prints():
@@ -125,7 +133,7 @@ def test_the_quoted_warnings_are_in_the_package():
     trees = [ast.parse(path.read_text("utf-8")) for path in FILES.values()]
     texts = [n.value for tree in trees for n in ast.walk(tree) if isinstance(n, ast.Constant)]
     messages = "\n".join(text for text in texts if isinstance(text, str))
-    cells = re.findall(r'^\| (".*?") \|', (ROOT / "docs/limits.md").read_text("utf-8"), re.M)
+    cells = re.findall(r'^\| (".*?") \|', (ROOT / "docs/checks.md").read_text("utf-8"), re.M)
     quotes = [
         part for quote in re.findall(r'"(.*?)"', " ".join(cells)) for part in quote.split("…")
     ]
@@ -133,11 +141,21 @@ def test_the_quoted_warnings_are_in_the_package():
     assert [quote for quote in quotes if quote.strip() not in messages] == []
 
 
-@pytest.mark.parametrize("code", ["print(0.5)  # 0.6", "print(zv.average(draws))  # 0.6"])
+@pytest.mark.parametrize(
+    "code",
+    [
+        "print(1.0)  # 1.1",
+        "print(zv.estimate(draws))  # 1.01",  # which the plain mean could not refute
+        "print(zv.estimate(draws, candidates=[]))  # 1",
+        "if False: print(1.0)  # 1",
+    ],
+    ids=["a wrong number", "a wrong result", "no gain", "never printed"],
+)
 def test_a_false_claim_fails(code):
-    printer, draws = Printer(), zv.Draws(np.random.default_rng(0).random(10_000))
-    namespace = {"print": printer, "zv": zv, "draws": draws}
-    printer.run(code.replace("0.6", "0.5"), "a page", namespace)
+    x = np.random.default_rng(0).normal(1, size=1000)
+    printer = Printer()
+    namespace = {"print": printer, "zv": zv, "draws": zv.Draws(x, 1 - x)}
+    printer.run("print(1.0)  # 1.0\nprint(zv.estimate(draws))  # 1.00", "a page", namespace)
     with pytest.raises(AssertionError):
         printer.run(code, "a page", namespace)
 
@@ -211,11 +229,17 @@ def test_no_loop_stands_for_an_if():
         assert not [n.lineno for n in loops if isinstance(n.body[-1], ast.Raise | ast.Return)], name
 
 
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
-def test_links_lead_somewhere(page):
-    text = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
-    for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
-        assert (page.parent / link).exists(), link
+def test_links_lead_to_a_file_and_a_heading(page):
+    for link, heading in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / link if link else page
+        assert target.exists(), link
+        if heading:
+            assert heading in map(anchor, re.findall(r"^#+ (.*)", prose(target), re.M)), link
 
 
 @pytest.mark.parametrize(
