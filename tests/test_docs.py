@@ -129,6 +129,14 @@ def test_the_readme_shows_what_its_code_prints():
     assert 1 / 3 < np.exp(np.log(errors / se).mean()) < 3
 
 
+@pytest.mark.parametrize("name", ["steps.md", "steps.svg"])
+def test_the_steps_of_a_summary_name_modules_that_exist(name):
+    text = (ROOT / "docs" / name).read_text("utf-8")
+    paths = re.findall(r"(?<=[`> ])\w+/(?:\w+\.py)?(?=[`,<])", text)
+    assert len(paths) >= 6
+    assert [path for path in paths if not (ROOT / "zvframework" / path).exists()] == []
+
+
 def test_the_quoted_warnings_are_in_the_package():
     trees = [ast.parse(path.read_text("utf-8")) for path in FILES.values()]
     texts = [n.value for tree in trees for n in ast.walk(tree) if isinstance(n, ast.Constant)]
