@@ -46,7 +46,8 @@ class Window:
             )
         if isinstance(rows, slice):
             return self.rows[first - self.start : last + 1 - self.start]
-        return self.rows[rows - self.start]
+        chosen: Array = self.rows[rows - self.start]
+        return chosen
 
 
 def as_float(values: Any, what: str) -> Array:

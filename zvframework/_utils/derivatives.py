@@ -84,7 +84,8 @@ def curvature(function: Function, x: Array, metric: Array, *, log_density: bool 
         weights, axes = np.linalg.eigh(metric / scale[:, None] / scale[:, :, None])
         axes = axes.swapaxes(1, 2) * scale[:, None]
     second = differentiate(function, x, 2, axes, log_density=log_density)
-    return np.vecdot(second, weights if second.ndim == 2 else weights[:, None])
+    trace: Array = np.vecdot(second, weights if second.ndim == 2 else weights[:, None])
+    return trace
 
 
 def differenced_hessian(function: Function, x: Array) -> Array:
@@ -95,7 +96,8 @@ def differenced_hessian(function: Function, x: Array) -> Array:
     own = along[..., i == j] / 4
     hessian = np.empty((*along.shape[:2], *axes.shape))
     hessian[..., i, j] = hessian[..., j, i] = (along - own[..., i] - own[..., j]) / 2
-    return hessian / np.outer(spread, spread)
+    hessian /= np.outer(spread, spread)
+    return hessian
 
 
 def _changes(function: Function, x: Array, move: Array, centre: Array, nodes: Array) -> Array:
@@ -106,7 +108,7 @@ def _changes(function: Function, x: Array, move: Array, centre: Array, nodes: Ar
 
 def _natural_step(function: Function, x: Array, along: Array, centre: Array) -> Array:
     """Find steps over which a log density's slope and curvature both change it slightly."""
-    step = _STEP * np.maximum(np.abs((x * along).sum(axis=1)) * 1e-6, 1.0)
+    step: Array = _STEP * np.maximum(np.abs((x * along).sum(axis=1)) * 1e-6, 1.0)
     unit = np.maximum(1e-8 * np.abs(centre[:, 0]), 1.0)
     pending = np.flatnonzero(np.isfinite(centre[:, 0]))
     for _ in range(16):

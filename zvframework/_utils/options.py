@@ -27,7 +27,7 @@ def with_state(part: _Part, **state: object) -> _Part:
     argument of the constructor, and it keeps a subclass that has a constructor of its own.
     """
     kind: Any = type(part)
-    copy = object.__new__(kind)
+    copy: _Part = object.__new__(kind)
     known = {option.name: getattr(part, option.name) for option in fields(kind)}
     for name, value in {**getattr(part, "__dict__", {}), **known, **state}.items():
         object.__setattr__(copy, name, value)

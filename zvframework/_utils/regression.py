@@ -44,7 +44,7 @@ def standardised(columns: Array) -> Array:
 
 def standardised_rows(rows: Array) -> Array:
     """Give each row mean 0 and variance 1. A constant row becomes 0."""
-    deviations = rows - rows.mean(axis=-1, keepdims=True)
+    deviations: Array = rows - rows.mean(axis=-1, keepdims=True)
     sd = np.sqrt(np.vecdot(deviations, deviations) / rows.shape[-1])[..., None]
     deviations /= np.where(sd > 0, sd, np.inf)
     return deviations
@@ -64,7 +64,8 @@ def inverse_squares(columns: Array) -> Array:
 
 def unexplained(rows: Array, columns: Array) -> Array:
     """Return the residuals of `rows`, shape (..., n), on `columns`, shape (p, n)."""
-    return rows - rows @ projector(columns) @ columns
+    residuals: Array = rows - rows @ projector(columns) @ columns
+    return residuals
 
 
 def add_ridge(squares: Array) -> None:

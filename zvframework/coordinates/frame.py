@@ -75,7 +75,8 @@ class Frame:
 
     def restored(self, z: Array) -> Array:
         """Return x, given z. Here both have shape (n, dim)."""
-        return self.centre + (z * self.inverse if self.rotation is None else z @ self.inverse.T)
+        x: Array = self.centre + (z * self.inverse if self.rotation is None else z @ self.inverse.T)
+        return x
 
     def vectors(self, v: Array, factor: float = 1.0) -> Array:
         """Return factor × Av, where v·∇ₓ = (Av)·∇_z."""
@@ -94,5 +95,6 @@ class Frame:
         a = self.matrix
         metric = np.ones((1, len(a))) if metric is None else metric
         if self.rotation is None:
-            return (metric * (a * a if metric.ndim == 2 else np.outer(a, a))).T
+            scaled: Array = metric * (a * a if metric.ndim == 2 else np.outer(a, a))
+            return scaled.T
         return ((a * metric[:, None] if metric.ndim == 2 else a @ metric) @ a.T).T

@@ -16,4 +16,5 @@ class Plane:
 
     def embed(self, y: Array) -> Array:
         """Map free coordinates to all coordinates."""
-        return self.origin + y @ self.basis
+        x: Array = self.origin + y @ self.basis
+        return x

@@ -111,7 +111,8 @@ def find_hubs(draws: Any, hubs: Any = None) -> Hierarchy:
 def free_sample(sample: Block) -> Block:
     """Return a sample in a gradient operator's coordinates: no bounds, and none redundant."""
     operator: Any = SteinField().adapt(Polynomial(1), sample.as_written())[0]
-    return operator.view(sample)
+    view: Block = operator.view(sample)
+    return view
 
 
 def rows_to_learn_from(sample: Block, most: int) -> Block:

@@ -116,7 +116,7 @@ def _checked_shape(states: Any, chain_axis: int) -> tuple[int, ...]:
             "the pair (states, infos). The stochastic-gradient samplers, such as sgld, have no "
             "such states: they are unadjusted, and their draws are biased."
         )
-    shape = np.shape(states.logdensity)
+    shape: tuple[int, ...] = np.shape(states.logdensity)
     if len(shape) not in (1, 2) or chain_axis not in (0, 1):
         raise InputError(
             f"The states have shape {shape} and chain_axis is {chain_axis!r}. Pass all the states "

@@ -177,7 +177,7 @@ def _gradient_for_backend(function: Callable[..., Any], x: Array, log_prob: Arra
 
     moved = np.ones(x.shape[:2], dtype=bool)
     moved[:, 1:] = (x[:, 1:] != x[:, :-1]).any(axis=2)
-    slopes = evaluate(x[moved])[np.cumsum(moved) - 1].reshape(x.shape)
+    slopes: Array = evaluate(x[moved])[np.cumsum(moved) - 1].reshape(x.shape)
     # Along the shortest moves, Simpson's rule must give the change in the log probability. Its
     # distance from the trapezoid rule bounds its own error.
     walker, step = np.nonzero(moved[:, 1:])

@@ -85,6 +85,6 @@ def _nudged(last: Any, position: Any, seed: int) -> Any:
         if point.dtype.kind != "f":
             return point
         step = 2 * rounding(point) * (np.abs(point) + draws.std(axis=(0, 1)))
-        return (point + step * rng.choice([-1, 1], point.shape)).astype(point.dtype)
+        return np.asarray(point + step * rng.choice([-1, 1], point.shape), point.dtype)
 
     return require("jax").tree.map(nudge, last, position)

@@ -128,7 +128,8 @@ def _finished(posterior: Mapping[str, Any]) -> tuple[Array | slice, slice]:
 
 
 def _blank(array: Any) -> Array:
-    return np.isnan(array.to_numpy()).all(axis=tuple(range(2, array.ndim)))
+    padding: Array = np.isnan(array.to_numpy()).all(axis=tuple(range(2, array.ndim)))
+    return padding
 
 
 def _other(given: Any) -> str:

@@ -62,7 +62,8 @@ class Conditioning(Operator):
 
     def apply(self, trial: TrialFunction, block: Block) -> Array:
         if self.expectation is not None:
-            return self.expectation.minus(trial.value(block.x), block)
+            supplied: Supplied = self.expectation
+            return supplied.minus(trial.value(block.x), block)
         return np.hstack([k.increment(trial, block) for k in self._kernels(block).values()])
 
     def has_instruments(self, trial: TrialFunction) -> bool:

@@ -79,7 +79,8 @@ def _leaks(down: _Path, up: _Path) -> Array:
     """Whether the flux out of one end, less that into the other, fails to die away."""
     net = np.abs(up.flux - down.flux)
     typical = np.maximum(np.abs(down.flux).max(axis=0), np.abs(up.flux).max(axis=0))
-    return _persists(np.log(net)) & (net[-1] > _NEGLIGIBLE * typical)
+    matters: Array = net[-1] > _NEGLIGIBLE * typical
+    return _persists(np.log(net)) & matters
 
 
 def _persists(logs: Array) -> Array:
@@ -88,7 +89,8 @@ def _persists(logs: Array) -> Array:
     A small power of the distance falls slowly too, but its rate of falling stays the same.
     """
     before, last = np.diff(logs[-3:], axis=0)
-    return (np.minimum(before, last) > -0.02) & (last > np.minimum(0.9 * before, -1e-4))
+    persists: Array = (np.minimum(before, last) > -0.02) & (last > np.minimum(0.9 * before, -1e-4))
+    return persists
 
 
 @frozen(eq=False)

@@ -75,10 +75,12 @@ class ReversibleKernel(Operator):
     def apply(self, trial: TrialFunction, block: Block) -> Array:
         if self.pg is None:
             return require_kernel(block, "ReversibleKernel", "pg").increment(trial, block)
-        return self.pg.minus(self.values(trial, block), block)
+        supplied: Supplied = self.pg
+        return supplied.minus(self.values(trial, block), block)
 
     def instruments(self, trial: TrialFunction, block: Block, controls: Array) -> Array:
-        return 2 * self.values(trial, block) + controls
+        g_plus_pg: Array = 2 * self.values(trial, block) + controls
+        return g_plus_pg
 
     def has_instruments(self, trial: TrialFunction) -> bool:
         return self._obstacle is None

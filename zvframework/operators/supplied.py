@@ -56,7 +56,7 @@ class Supplied:
             )
         return expected - g
 
-    def _called(self, block: Block) -> Array:
+    def _called(self, block: Block) -> Any:
         kernel = block.draws.kernel
         state = (block.x,) if kernel is None else kernel.state(block)
         latent = ", and then their latent summary" if len(state) > 1 else ""

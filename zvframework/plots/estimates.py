@@ -180,7 +180,7 @@ def _stopping_points(draws: Draws) -> Array:
     units = draws.length // draws.design.unit
     # The first few draws would set the scale and hide the rest.
     counts = np.linspace(max(1, units // 50), units, 400).round().astype(int)
-    return draws.design.unit * np.unique(counts)
+    return np.unique(draws.design.unit * counts)
 
 
 def _critical_value(result: Result, level: float) -> float:

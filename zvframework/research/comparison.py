@@ -77,7 +77,7 @@ class Comparison:
     @property
     def runs(self) -> int:
         """The number of runs that were finished."""
-        return self.estimates.shape[1]
+        return int(self.estimates.shape[1])
 
     @property
     def refused(self) -> Array:

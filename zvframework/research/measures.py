@@ -38,14 +38,16 @@ class Measure:
 
 def count(values: Array) -> Array:
     """Return the number of runs that gave an answer."""
-    return np.sum(~np.isnan(values), axis=-2)
+    runs: Array = np.sum(~np.isnan(values), axis=-2)
+    return runs
 
 
 @np.errstate(all="ignore")
 def centred(values: Array) -> Array:
     """Return deviations from the mean across runs, scaled to have the variance as mean square."""
     runs = count(values)[..., None, :]
-    return (values - _average(values)[..., None, :]) * np.sqrt(runs / (runs - 1))
+    deviations: Array = (values - _average(values)[..., None, :]) * np.sqrt(runs / (runs - 1))
+    return deviations
 
 
 @np.errstate(all="ignore")
@@ -111,12 +113,14 @@ def median(values: Array) -> Measure:
 
 
 def _average(values: Array) -> Array:
-    return np.nansum(values, axis=-2) / count(values)
+    average: Array = np.nansum(values, axis=-2) / count(values)
+    return average
 
 
 def _root_mean_square(values: Array) -> Array:
     """Return it without squaring, which would overflow for very large or small quantities."""
-    return np.hypot.reduce(np.nan_to_num(values), axis=-2) / np.sqrt(count(values))
+    size: Array = np.hypot.reduce(np.nan_to_num(values), axis=-2) / np.sqrt(count(values))
+    return size
 
 
 def _relative_squares(errors: Array) -> Array:

@@ -114,7 +114,7 @@ def _distinct(labels: list[str]) -> list[str]:
 
 def _call(label: str, method: Any, f: Any) -> Callable[[Any], Any]:
     """Give `f` to an estimator in the way that its signature asks for."""
-    function = getattr(method, "estimate", method)
+    function: Callable[..., Any] = getattr(method, "estimate", method)
     if isinstance(method, type) or not callable(function):
         raise InputError(
             f"{method!r} is not an estimator. Pass one such as zv.Estimator(zv.Schrodinger(), "

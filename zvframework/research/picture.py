@@ -75,7 +75,7 @@ def _row_label(report: Report, i: int) -> str:
 def _points(measure: Measure, factor: Array | float) -> Array:
     """Return the values and the two ends of their intervals, times a factor, along a first axis."""
     value, _, lower, upper = astuple(measure, recurse=False)
-    return np.array([value, lower, upper]) * factor
+    return np.array([value * factor, lower * factor, upper * factor])
 
 
 def _bars(panel: Any, points: Array, shift: float = 0.0, color: str = _COLOURS[0]) -> None:

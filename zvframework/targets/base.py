@@ -106,7 +106,8 @@ class Target(ABC):
         -------
         array, shape (n,)
         """
-        return differences(self, x, 2).sum(axis=1)
+        laplacian: Array = differences(self, x, 2).sum(axis=1)
+        return laplacian
 
     @property
     def has_gradient(self) -> bool:
@@ -219,7 +220,8 @@ def differences(target: Target, x: Array, order: int) -> Array:
     gaps = 1.0 if box is None else np.minimum(*box.gaps(x))
     unit = np.where((gaps > 0) & (gaps < 1e-20), gaps, 1.0)  # below the reach of the search
     axes = None if (unit == 1).all() else unit[:, :, None] * np.eye(target.dim)
-    return differentiate(inside, x, order, axes, log_density=True) / unit**order
+    derivatives: Array = differentiate(inside, x, order, axes, log_density=True) / unit**order
+    return derivatives
 
 
 def as_dim(dim: int) -> int:

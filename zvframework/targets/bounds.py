@@ -103,7 +103,7 @@ class Box:
     def constrain(self, y: Array) -> Array:
         """Map unconstrained points into the box; rounding never puts one on a bound."""
         edge, sign, other = self._rays
-        x = np.exp(np.minimum(sign * y, _LARGEST_EXPONENT))
+        x: Array = np.exp(np.minimum(sign * y, _LARGEST_EXPONENT))
         x *= sign
         x += edge
         np.copyto(x, y, where=other)
@@ -112,7 +112,8 @@ class Box:
             logit = y[..., both]
             gap = (upper - lower) * special.expit(-np.abs(logit))
             x[..., both] = np.where(logit < 0, lower + gap, upper - gap)
-        return np.minimum(np.maximum(x, self._inside[0], out=x), self._inside[1], out=x)
+        np.minimum(np.maximum(x, self._inside[0], out=x), self._inside[1], out=x)
+        return x
 
     def jacobian(self, x: Array) -> tuple[Array, Array]:
         """Return J = dx/dy and d(log J)/dy, so that the gradient in y is J·s + d(log J)/dy.
@@ -132,11 +133,14 @@ class Box:
     def pull_back(self, x: Array, score: Array) -> Array:
         """Turn ∇log π at x into the gradient in y, Jacobian included."""
         jacobian, drift = self.jacobian(x)
-        return score * jacobian + drift
+        pulled: Array = score * jacobian + drift
+        return pulled
 
     def log_jacobian(self, y: Array) -> Array:
         """Return log|dx/dy|, summed over coordinates. It keeps falling where x has rounded."""
-        total = np.minimum(y * self._rays[1], _LARGEST_EXPONENT).sum(axis=-1)  # as x is capped
+        total: Array = np.minimum(y * self._rays[1], _LARGEST_EXPONENT).sum(
+            axis=-1
+        )  # as x is capped
         if self._intervals is not None:
             both, lower, upper = self._intervals
             size = np.abs(y[..., both])

@@ -60,7 +60,8 @@ class Distribution(Target):
 
     def log_density(self, x: Array) -> Array:
         method = self.distribution.logpmf if self.discrete else self.distribution.logpdf
-        return np.reshape(method(as_points(x, self.dim)), (len(x), -1)).sum(axis=1)
+        total: Array = np.reshape(method(as_points(x, self.dim)), (len(x), -1)).sum(axis=1)
+        return total
 
     def gradient(self, x: Array) -> Array:
         self._require_continuous()
@@ -105,7 +106,10 @@ class Distribution(Target):
         if hasattr(self.distribution, "cov_object"):  # the multivariate normal
             variances, axes = np.linalg.eigh(self.distribution.cov)
             root = axes * np.sqrt(np.maximum(variances, 0.0))
-            return self.distribution.mean + special.ndtri(u) @ root.T[::-1]  # longest axis first
+            x: Array = (
+                self.distribution.mean + special.ndtri(u) @ root.T[::-1]
+            )  # longest axis first
+            return x
         raise InputError(
             f"{type(self.distribution).__name__} has no inverse distribution function. Use "
             "zv.models.StudentT, independent coordinates, or a zv.models.Simulation."
@@ -123,7 +127,7 @@ class Distribution(Target):
     def _univariate(self) -> bool:
         return hasattr(self.distribution, "support")
 
-    def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    def _draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> Any:
         if hasattr(self.distribution, "rvs"):
             return self.distribution.rvs(**({"size": shape} if shape else {}), random_state=rng)
         return self.distribution.sample(shape, rng=rng)

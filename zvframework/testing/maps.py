@@ -40,7 +40,8 @@ def check_map(coordinate_map: CoordinateMap, draws: Draws | None = None, *, rng:
         compare("points", require_batched(fitted.points, few.x, (draws.dim,), "points"), y)
 
         def log_volume(x: Array) -> Array:
-            return np.linalg.slogdet(differentiate(fitted.points, x)).logabsdet
+            log_determinant: Array = np.linalg.slogdet(differentiate(fitted.points, x)).logabsdet
+            return log_determinant
 
         jacobian = differentiate(fitted.points, few.x)
         if abs(np.linalg.slogdet(jacobian).sign.sum()) < len(few):

@@ -60,7 +60,8 @@ def _features(exact: Array) -> dict[str, Function]:
     centre, spread = np.median(exact, axis=0), exact.std(axis=0).clip(1e-300)
 
     def squashed(x: Array) -> Array:
-        return np.tanh((x - centre) / (2 * spread))
+        bounded: Array = np.tanh((x - centre) / (2 * spread))
+        return bounded
 
     return {
         "location": squashed,

@@ -24,10 +24,15 @@ class Skewed(Target):
         return log_density, (np.array([6, 4]) - np.exp(z)) @ np.array([[1, 0], [-0.5, 1]])
 
     def quantile(self, u: Array) -> Array:
-        return np.log(special.gammaincinv([6, 4], u)) @ np.array([[1, 0.5], [0, 1]])
+        return _sheared(special.gammaincinv([6, 4], u))
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
-        return np.log(rng.gamma([6, 4], size=(n, 2))) @ np.array([[1, 0.5], [0, 1]])
+        return _sheared(rng.gamma([6, 4], size=(n, 2)))
+
+
+def _sheared(gammas: Array) -> Array:
+    x: Array = np.log(gammas) @ np.array([[1, 0.5], [0, 1]])
+    return x
 
 
 def skewed_draws(rng: np.random.Generator) -> Draws:

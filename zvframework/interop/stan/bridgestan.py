@@ -40,7 +40,8 @@ class BridgeStan:
 
     def _at(self, point: Array) -> tuple[float, Array]:
         with _TAPE:
-            return self.model.log_density_gradient(point)
+            value, gradient = self.model.log_density_gradient(point)
+        return value, gradient
 
 
 def _contiguous(rows: Array) -> Array:

@@ -69,7 +69,7 @@ def _recorded_data(sample: StanFile) -> Any:
 def _data_text(data: Any) -> str:
     if isinstance(data, Mapping):
         try:
-            return require("stanio").dump_stan_json(data)  # as CmdStanPy and BridgeStan write it
+            return str(require("stanio").dump_stan_json(data))  # as Stan's interfaces write it
         except TypeError as error:
             raise InputError(f"The data must be numbers and arrays of them: {error}.") from None
     if isinstance(data, str) and data.lstrip().startswith("{"):
