@@ -258,11 +258,16 @@ def test_links_lead_to_a_file_and_a_heading(page):
     ],
     ids=lambda base: base.__name__,
 )
-def test_the_guide_has_every_hook(base):
+def test_the_guide_has_the_required_methods_and_each_hook_has_a_docstring(base):
     sections = (ROOT / "docs" / "extending.md").read_text("utf-8").split("\n## ")
     section = next(
         s for s in sections[1:] if re.search(rf"`(zv\.)?(gibbs\.)?{base.__name__}`", s[:400])
     )
     inherited = {name for parent in base.__bases__ for name in dir(parent)}
-    hooks = {name for name in vars(base) if not name.startswith("_")} - inherited
-    assert hooks <= set(re.findall(r"(?:`|def )(\w+)", section))
+    assert base.__abstractmethods__ - inherited <= set(re.findall(r"(?:`|def )(\w+)", section))
+    for name in {name for name in vars(base) if not name.startswith("_")} - inherited:
+        hook = getattr(base, name)
+        if callable(hook) or isinstance(hook, property):
+            assert hook.__doc__, name
+        else:
+            assert re.search(rf"\b{name}\b", base.__doc__), name

@@ -90,13 +90,16 @@ def test_every_folder_exports_its_public_classes():
 
 
 @pytest.mark.parametrize(
-    "module", [zv, zv.models, zv.datasets, zv.diagnostics, zv.gibbs, zv.plots, zv.testing]
+    "module",
+    [zv, zv.hierarchy, zv.models, zv.datasets, zv.diagnostics, zv.gibbs, zv.plots, zv.testing],
 )
 def test_the_reference_names_everything_public(module):
     reference = (Path(__file__).parent.parent / "docs" / "api.md").read_text("utf-8")
     path = module.__name__.replace(".samplers", "")  # users know it as zv.gibbs
     lists = re.findall(rf"currentmodule:: {path}\n.*?\n\n(.*?)```", reference, re.DOTALL)
     public = {name for name in module.__all__ if not inspect.ismodule(getattr(module, name))}
-    if module is not zv:
+    if module is zv:
+        public -= set(zv.hierarchy.__all__)
+    elif module is not zv.hierarchy:
         public -= {name for name in public if getattr(zv, name, None) is getattr(module, name)}
     assert sorted(" ".join(lists).split()) == sorted(public)

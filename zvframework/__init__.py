@@ -13,6 +13,7 @@ from zvframework._utils import memory as _memory
 
 if TYPE_CHECKING:
     from zvframework import datasets, diagnostics, models, plots, testing
+    from zvframework import hierarchy as hierarchy
     from zvframework._utils.execution import parallel
     from zvframework.coordinates import CoordinateMap, Whitening
     from zvframework.draws import Block, Design, Draws, Kernel, State, Stream, Tempered

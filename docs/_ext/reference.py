@@ -15,6 +15,7 @@ import zvframework as zv
 NAME = re.compile(r"(?:zv\.|(?=[A-Z]))([\w.]+)(?:\(.*\))?")
 MODULES = {
     "zvframework": zv,
+    "zvframework.hierarchy": zv.hierarchy,
     "zvframework.models": zv.models,
     "zvframework.gibbs": zv.gibbs,
     "zvframework.testing": zv.testing,

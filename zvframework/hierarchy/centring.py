@@ -40,6 +40,8 @@ class Centring(CoordinateMap):
 
     Where there is no such scale, or fewer than four draws for each coordinate, nothing is changed.
 
+    Papaspiliopoulos, Roberts and Sköld (2007) compare the two parameterisations.
+
     Examples
     --------
     Four effects z·exp(h) are each observed once as 0, with unit noise.

@@ -33,6 +33,8 @@ class Conditioning(Operator):
     E[f | Y]. On independent draws the fitted coefficient tends to 1. On a Markov chain another
     can be much better, and the default rule is `Spectral`.
 
+    For Gibbs samplers, Rao–Blackwellisation goes back to Gelfand and Smith (1990).
+
     Parameters
     ----------
     expectation : callable, str or array, optional

@@ -100,7 +100,10 @@ class GradientOperator(Operator):
         return adapted, trial
 
     def view(self, block: Block) -> Block:
-        """Return a `block` in the coordinates that `adapt` chose."""
+        """Return a `block` in the coordinates that `adapt` chose.
+
+        Only a subclass of a built-in operator needs it, because its `apply` gets the draws' own.
+        """
         chart = self._chart
         return evolve(block, chart=chart) if chart.steps and block.chart is not chart else block
 

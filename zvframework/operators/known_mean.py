@@ -33,6 +33,8 @@ class KnownMean(Operator):
     To combine unbiased estimators T₀, T₁, … of one quantity, take f = T₀ and the functions
     Tⱼ − T₀, whose means are 0. The coefficients are then the best weights of T₁, T₂, ….
 
+    This is the classical control variate (Hammersley and Handscomb 1964).
+
     Parameters
     ----------
     means : float or array, shape (k,)

@@ -21,7 +21,7 @@ from zvframework.trials.base import TrialFunction
 @defers_to_overrides
 @frozen(eq=False, repr=False)
 class ReversibleKernel(Operator):
-    """The control Pg − g, where Pg(x) = E[g(X₁) | X₀ = x] (Dellaportas and Kontoyiannis).
+    """The control Pg − g, where Pg(x) = E[g(X₁) | X₀ = x] (Dellaportas and Kontoyiannis 2012).
 
     It has mean zero under any kernel that leaves the target invariant, and needs no derivative.
     The default rule is `Reversible` where the chain is reversible and Pg exact, and `Spectral`

@@ -22,6 +22,8 @@ class Schrodinger(FrozenGradientOperator):
 
     With M = I this is −½(Δg + ∇g·s), from H = −½Δ + V with the V that makes H√π = 0.
 
+    It is due to Assaraf and Caffarel (1999), and in MCMC to Mira, Solgi and Imparato (2010).
+
     Parameters
     ----------
     metric : array, "covariance" or callable, optional

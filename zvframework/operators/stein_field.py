@@ -21,6 +21,8 @@ class SteinField(FrozenGradientOperator):
     `Schrodinger` of degree p + 1 under every constant metric, at up to p + 1 times the number.
     For a family that vanishes on the boundary, the bare sⱼ are left out.
 
+    The identity is that of Stein (1972), as Oates, Girolami and Chopin (2017) use it.
+
     Parameters
     ----------
     maps : CoordinateMap or list of them, optional

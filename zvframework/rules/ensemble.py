@@ -23,6 +23,8 @@ from zvframework.rules.subsets import groups_of
 class Ensemble(GroupRule):
     """The average of many least-squares fits, each on the low-degree controls and random others.
 
+    It follows Nguyen, Drovandi and South (2025).
+
     Parameters
     ----------
     members : int

@@ -39,6 +39,8 @@ class MinimumNorm(GroupRule):
     A refit without a group also deletes that group's centres. If the family has several
     bandwidths, each quantity gets the one that cross-validation prefers.
 
+    This is the fit of control functionals (Oates, Girolami and Chopin 2017).
+
     Parameters
     ----------
     penalty : float or None

@@ -119,6 +119,8 @@ def _best_ridge(problems: Regressions, u: Array, f: Array) -> Array:
 class Ridge(_Penalized):
     """Minimises ½Var(f + uᵀθ) + ½λ‖θ‖², which suits many controls that each help a little.
 
+    The penalty is that of Hoerl and Kennard (1970), which South et al. (2023) apply to controls.
+
     Parameters
     ----------
     penalty : float, optional
@@ -137,6 +139,8 @@ class Ridge(_Penalized):
 class Lasso(_Penalized):
     """Minimises ½Var(f + uᵀθ) + λ‖θ‖₁, which suits many controls of which few matter.
 
+    The penalty is that of Tibshirani (1996), which South et al. (2023) apply to controls.
+
     Parameters
     ----------
     penalty, exact_degree
@@ -149,6 +153,8 @@ class Lasso(_Penalized):
 @frozen(repr=False)
 class ElasticNet(_Penalized):
     """Minimises ½Var(f + uᵀθ) + λ(α‖θ‖₁ + ½(1 − α)‖θ‖²).
+
+    The penalty is that of Zou and Hastie (2005).
 
     Parameters
     ----------

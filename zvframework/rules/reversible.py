@@ -38,6 +38,7 @@ class Reversible(_KernelRule):
     """Solve Cov(g + Pg, f + uᵀθ) = 0, the default wherever it applies.
 
     The estimate is exact whenever the trial functions span the solution of the Poisson equation.
+    The equations are those of the optimal θ in Dellaportas and Kontoyiannis (2012).
     """
 
     def instruments(self, controls: Controls, block: Block, u: Array) -> Array:
@@ -48,8 +49,8 @@ class Reversible(_KernelRule):
 class KMatrix(_KernelRule):
     """θ = K⁻¹ Cov(g + Pg, f), where K is the covariance of g(Xₜ₊₁) − Pg(Xₜ).
 
-    This is the rule of Dellaportas and Kontoyiannis. It has the same limit as `Reversible`, but
-    its noise does not vanish with the residual, so short runs gain much less.
+    This is the rule of Dellaportas and Kontoyiannis (2012). It has the same limit as `Reversible`,
+    but its noise does not vanish with the residual, so short runs gain much less.
     """
 
     definite: ClassVar[bool] = True

@@ -29,6 +29,8 @@ class Antithetic(DirectSampler):
     By default a pair is x and ``target.reflect(x)`` where the target has that method, and
     otherwise ``target.quantile(u)`` and ``target.quantile(1 - u)``.
 
+    See Hammersley and Morton (1956).
+
     Parameters
     ----------
     coupling : callable, optional

@@ -34,6 +34,8 @@ class Importance(DirectSampler):
     Estimates divide by the total weight, so neither density has to be normalised. A draw where π
     is zero gets no weight, and is moved to where f and the gradient can be evaluated.
 
+    See Geweke (1989).
+
     Parameters
     ----------
     proposal : Target or SciPy distribution, optional

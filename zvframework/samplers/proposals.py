@@ -27,6 +27,8 @@ class RandomWalk(Metropolis):
     It needs no gradient. Like `MALA` and `HMC`, it finds its own start, tunes itself during
     warm-up, and moves in the log or logit coordinates of any declared bounds.
 
+    See Metropolis et al. (1953), and Roberts, Gelman and Gilks (1997) for the step size.
+
     Parameters
     ----------
     step_size : float, optional
@@ -66,6 +68,8 @@ class _Hamiltonian(Metropolis):
 class MALA(_Hamiltonian):
     """The Metropolis-adjusted Langevin algorithm: y = x + ½ε²LLᵀs + εLξ.
 
+    See Roberts and Tweedie (1996).
+
     Parameters
     ----------
     step_size, covariance : optional
@@ -79,6 +83,8 @@ class MALA(_Hamiltonian):
 @frozen(eq=False)
 class HMC(_Hamiltonian):
     """Hamiltonian Monte Carlo, with the covariance as the inverse mass matrix.
+
+    See Duane et al. (1987) and Neal (2011).
 
     Parameters
     ----------

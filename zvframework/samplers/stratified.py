@@ -80,6 +80,8 @@ def _as_shares(allocation: Any) -> tuple[float, ...] | None:
 class Stratified(DirectSampler):
     """Stratified draws. Each chain holds independent replicates, which give the error.
 
+    See Cochran (1977), and McKay, Beckman and Conover (1979) for Latin hypercubes.
+
     Parameters
     ----------
     strata : "latin", "sobol" or int, optional

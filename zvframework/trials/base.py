@@ -154,6 +154,10 @@ class TrialFunction(ABC):
     def raw_coefficients(self, coefficients: Array, *, fields: bool = False) -> Array:
         """Undo a change of basis that `adapt` made.
 
+        A family may swap its functions for a better-conditioned basis of the same span, built on
+        ``sample.trial_coordinates``. Results report coefficients for the functions *as written*,
+        which means before the swap.
+
         Parameters
         ----------
         coefficients : array, shape (k, m)
@@ -168,7 +172,11 @@ class TrialFunction(ABC):
         return coefficients
 
     def restrict(self, plane: Plane) -> TrialFunction:
-        """Return the family as functions of the free coordinates of a `plane`."""
+        """Return the family as functions of the free coordinates of a `plane`.
+
+        It is called when some coordinates are constant or repeat others. The default suits any
+        family that has no vector fields of its own.
+        """
         return _Restricted(self, plane)
 
     @property

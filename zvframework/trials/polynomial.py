@@ -42,6 +42,8 @@ class Polynomial(TrialFunction):
     They are ordered by degree and then lexicographically: x₀, x₁, x₀², x₀x₁, x₁². An estimator
     works in a better-conditioned basis of the same span, and reports coefficients for these.
 
+    With `Schrodinger` they give the controls of Mira, Solgi and Imparato (2010).
+
     Parameters
     ----------
     degree : int

@@ -31,7 +31,7 @@ _COPIES = 8  # of a (k, k, dim) array, which the gradients on a face and their p
 @defers_to_overrides
 @frozen(eq=False, repr=False)
 class Weighted(TrialFunction):
-    """The trial functions ψ = P·q, so that g = P·w with w = q/√π.
+    """The trial functions ψ = P·q, so that g = P·w with w = q/√π (Mira et al. 2010, section 9.1).
 
     P runs over 1 and the functions of `family`. The 1 is left out where the family keeps to the
     original scale itself, as one with a minimum degree does. Everything stays on the original

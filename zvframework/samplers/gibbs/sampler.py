@@ -36,7 +36,7 @@ def _as_updates(blocks: Any) -> tuple[Update, ...] | None:
 @defers_to_overrides
 @frozen(eq=False)
 class Gibbs(Sampler):
-    """Updates one block of coordinates at a time, given all the others.
+    """Updates one block of coordinates at a time, given all the others (Geman and Geman 1984).
 
     Parameters
     ----------
