@@ -7,14 +7,7 @@ import numpy as np
 
 from zvframework._utils.arrays import Array, even_slices
 from zvframework._utils.digits import ratio_text, with_error
-from zvframework._utils.memory import explained_shortage
-from zvframework._utils.names import positions
-from zvframework.draws.block import Block
-from zvframework.draws.draws import Draws
-from zvframework.errors import InputError
-from zvframework.estimators.result import Result
-from zvframework.estimators.series import stored_series
-from zvframework.plots.style import (
+from zvframework._utils.figures import (
     LITERAL,
     PLAIN,
     RENORMALIZED,
@@ -22,6 +15,13 @@ from zvframework.plots.style import (
     stacked_panels,
     with_legend,
 )
+from zvframework._utils.memory import explained_shortage
+from zvframework._utils.names import positions
+from zvframework.draws.block import Block
+from zvframework.draws.draws import Draws
+from zvframework.errors import InputError
+from zvframework.estimators.result import Result
+from zvframework.estimators.series import stored_series
 
 _MOST_POINTS = 10_000
 

@@ -8,6 +8,13 @@ import numpy as np
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.extras import require
+from zvframework._utils.figures import (
+    COLOURS,
+    LITERAL,
+    footnote,
+    stacked_panels,
+    with_legend,
+)
 from zvframework._utils.names import Names
 from zvframework.draws.draws import Draws
 from zvframework.draws.quantities import Quantities
@@ -16,13 +23,11 @@ from zvframework.estimators.result import Result
 from zvframework.interop.runs import as_draws
 from zvframework.marginals.layout import quantile_column
 from zvframework.marginals.summaries import Summary, summary
-from zvframework.plots.style import LITERAL, RENORMALIZED, footnote, stacked_panels, with_legend
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _MOST_LABELS = 200  # rows at full height, which for one model is 57 inches
 _TALLEST = 200.0  # inches; at 300 dots to the inch, matplotlib's limit is 218
-# After our blue come those of Okabe and Ito, which colour-blind readers can tell apart.
-_COLOURS = (RENORMALIZED["color"], "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "black")
+_COLOURS = (*COLOURS, "black")
 _MARKERS = "osD^v"  # with the colours, 35 models look different
 
 

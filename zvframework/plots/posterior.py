@@ -7,6 +7,7 @@ import numpy as np
 from zvframework._utils.arrays import Array
 from zvframework._utils.cores import blas_threads
 from zvframework._utils.extras import require
+from zvframework._utils.figures import LITERAL, RENORMALIZED, note_left_out, with_legend
 from zvframework._utils.memory import explained_shortage
 from zvframework._utils.names import Names
 from zvframework.draws.draws import Draws
@@ -16,7 +17,6 @@ from zvframework.marginals.checked import Marginals
 from zvframework.marginals.passes import empiricals
 from zvframework.marginals.plain import Empirical
 from zvframework.plots.forests import draw_forest, summaries_of
-from zvframework.plots.style import LITERAL, RENORMALIZED, note_left_out, with_legend
 
 _MOST_PANELS = 12
 _MOST_BARS = 60

@@ -8,13 +8,10 @@ from attrs import astuple
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.extras import require
+from zvframework._utils.figures import COLOURS, GREY, LITERAL, with_legend
 from zvframework.research.measures import EXACT, LEVEL, Measure
 from zvframework.research.table import Report
 
-# The library's blue, then those of Okabe and Ito, which colour-blind readers can tell apart.
-_COLOURS = ("#0b5cad", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00")
-_GREY = "#9aa5b1"
-_LITERAL = {"parse_math": False, "usetex": False}  # labels are the user's text
 _LABEL_WIDTH = 32  # characters in a line
 
 
@@ -22,7 +19,7 @@ def draw(report: Report) -> Any:
     """Return the figure."""
     labels = [_row_label(report, i) for i in range(len(report.estimators))]
     quantities = len(report.labels)
-    coloured = quantities <= len(_COLOURS)
+    coloured = quantities <= len(COLOURS)
     lines = max(label.count("\n") + 1 for label in labels)
     row_height = max(0.42, 0.18 * lines + 0.1, 0.12 * quantities * coloured + 0.12)  # in inches
     figure, panels = require("matplotlib.pyplot").subplots(
@@ -47,10 +44,10 @@ def draw(report: Report) -> Any:
         _mark_exact(panel, exact, side, marker)
 
     error.set_xlabel("root mean\nsquared error" if report.has_truth else "standard deviation")
-    gain.set_xlabel(fill(f"gain over {report.against}", 20), **_LITERAL)
+    gain.set_xlabel(fill(f"gain over {report.against}", 20), **LITERAL)
     source = "bias" if report.has_truth else f"shift from {report.against}"
-    bias.set_xlabel(fill(f"{source}, in standard deviations", 22), **_LITERAL)
-    coverage.set_xlabel(f"coverage of {LEVEL:.0%}\nintervals, %", **_LITERAL)
+    bias.set_xlabel(fill(f"{source}, in standard deviations", 22), **LITERAL)
+    coverage.set_xlabel(f"coverage of {LEVEL:.0%}\nintervals, %", **LITERAL)
     time.set_xlabel("time, ms")
     for panel, reference in ((gain, 1), (bias, 0), (coverage, 100 * LEVEL)):
         panel.axvline(reference, color="0.3", linewidth=0.7, linestyle=":", zorder=1)
@@ -62,7 +59,7 @@ def draw(report: Report) -> Any:
         for row in range(0, len(labels), 2):
             panel.axhspan(row - 0.5, row + 0.5, color="0.95", linewidth=0, zorder=0)
     error.set_ylim(len(labels) - 0.5, -0.5)
-    error.set_yticks(range(len(labels)), labels, fontsize=9, **_LITERAL)
+    error.set_yticks(range(len(labels)), labels, fontsize=9, **LITERAL)
     _legend(figure, report, bool(exact.any()))
     return figure
 
@@ -78,7 +75,7 @@ def _points(measure: Measure, factor: Array | float) -> Array:
     return np.array([value * factor, lower * factor, upper * factor])
 
 
-def _bars(panel: Any, points: Array, shift: float = 0.0, color: str = _COLOURS[0]) -> None:
+def _bars(panel: Any, points: Array, shift: float = 0.0, color: str = COLOURS[0]) -> None:
     value, lower, upper = points
     rows = np.arange(len(value)) + shift
     panel.hlines(rows, lower, upper, color=color, linewidth=1.6, zorder=3)
@@ -92,24 +89,24 @@ def _shifts(quantities: int) -> Array:
 
 def _quantities(panel: Any, points: Array) -> None:
     shifts = _shifts(points.shape[2])
-    if len(shifts) > len(_COLOURS):
+    if len(shifts) > len(COLOURS):
         rows = np.arange(points.shape[1])[:, None] + shifts
-        panel.plot(points[0].ravel(), rows.ravel(), ".", color=_GREY, ms=3)
+        panel.plot(points[0].ravel(), rows.ravel(), ".", color=GREY, ms=3)
     else:
         for j, shift in enumerate(shifts):
-            _bars(panel, points[..., j], shift, _COLOURS[j])
+            _bars(panel, points[..., j], shift, COLOURS[j])
 
 
 def _mark_exact(panel: Any, exact: Array, side: float, marker: str) -> None:
     """Put an arrowhead at the edge for each figure that lies far beyond any useful scale."""
     rows, columns = np.nonzero(exact)
     if len(rows):
-        many = exact.shape[1] > len(_COLOURS)
+        many = exact.shape[1] > len(COLOURS)
         panel.scatter(
             np.full(len(rows), side),
             rows + _shifts(exact.shape[1])[columns],
             s=24,
-            c=[_GREY if many else _COLOURS[j] for j in columns],
+            c=[GREY if many else COLOURS[j] for j in columns],
             marker=marker,
             transform=panel.get_yaxis_transform(),
             clip_on=False,
@@ -135,19 +132,11 @@ def _logarithmic(panel: Any) -> None:
 
 
 def _legend(figure: Any, report: Report, any_exact: bool) -> None:
-    keys = [(label, "o", colour) for label, colour in zip(report.labels, _COLOURS, strict=False)]
-    if len(report.labels) > len(_COLOURS):
-        keys = [("overall", "o", _COLOURS[0]), ("each quantity", ".", _GREY)]
+    keys = [(label, "o", colour) for label, colour in zip(report.labels, COLOURS, strict=False)]
+    if len(report.labels) > len(COLOURS):
+        keys = [("overall", "o", COLOURS[0]), ("each quantity", ".", GREY)]
     keys += [("exact", ">", "0.2")] * any_exact
     line = require("matplotlib.lines").Line2D
-    legend = figure.legend(
-        [line([], [], linestyle="", marker=marker, color=colour) for _, marker, colour in keys],
-        ["key"] * len(keys),
-        title=f"{report.runs:,} runs; bars are {LEVEL:.0%} intervals",
-        loc="outside upper center",
-        ncols=len(keys),
-        frameon=False,
-    )
-    # Set afterwards, since matplotlib would drop a name that starts with an underscore.
-    for text, (label, *_) in zip(legend.get_texts(), keys, strict=True):
-        text.set(text=label, **_LITERAL)
+    entries = [(line([], [], ls="", marker=mark, color=ink), label) for label, mark, ink in keys]
+    title = f"{report.runs:,} runs; bars are {LEVEL:.0%} intervals"
+    with_legend(figure, entries, title=title, ncols=len(keys))

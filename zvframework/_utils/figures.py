@@ -4,8 +4,11 @@ from typing import Any
 
 from zvframework._utils.extras import require
 
-PLAIN = {"color": "#9aa5b1", "label": "plain"}
-RENORMALIZED = {"color": "#0b5cad", "label": "renormalised"}
+GREY = "#9aa5b1"
+# After our blue come those of Okabe and Ito, which colour-blind readers can tell apart.
+COLOURS = ("#0b5cad", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+PLAIN = {"color": GREY, "label": "plain"}
+RENORMALIZED = {"color": COLOURS[0], "label": "renormalised"}
 # Names are the user's text, whatever dollar signs and underscores they hold.
 LITERAL = {"parse_math": False, "usetex": False}
 
@@ -20,12 +23,12 @@ def stacked_panels(rows: int, height: float) -> tuple[Any, list[Any]]:
     return figure, list(panels[:, 0])
 
 
-def with_legend(figure: Any, entries: list[tuple[Any, str]] | None = None) -> Any:
+def with_legend(figure: Any, entries: list[tuple[Any, str]] | None = None, **options: Any) -> Any:
     """Put a legend above the `figure`: these `entries`, or else the longest of any panel."""
     own = (list(zip(*panel.get_legend_handles_labels(), strict=True)) for panel in figure.axes)
     handles, labels = zip(*(entries or max(own, key=len)), strict=True)
     # Matplotlib would leave out a label that starts with an underscore, so they are set later.
-    place = {"loc": "outside upper center", "ncols": 3, "frameon": False}
+    place = {"loc": "outside upper center", "ncols": 3, "frameon": False} | options
     legend = figure.legend(handles, [" "] * len(labels), **place)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, **LITERAL)
