@@ -212,6 +212,12 @@ def test_the_shorthands_for_trial_coordinates_still_travel():
     for rule in (None, Raw(), zv.Ridge(), zv.Fixed(np.zeros((2, 2)))):
         zv.Estimator(zv.Schrodinger(), Curious(np.sin), rule).adapt(zv.Block.subsample(DRAWS))
     assert seen == [(False, False), (True, False), (False, True), (True, False)]
+
+    class Scaled(Raw):
+        trial_coordinates = zv.LeastSquares.trial_coordinates
+
+    zv.Estimator(zv.Schrodinger(), Curious(np.sin), Scaled()).adapt(zv.Block.subsample(DRAWS))
+    assert seen[-1] == (False, False)
     assert (zv.Fixed.raw, zv.Ridge.whitened, zv.Lasso.whitened) == (True, True, False)
 
 

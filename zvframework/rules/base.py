@@ -125,7 +125,13 @@ class Rule(ABC):
 
 
 def trial_coordinates_of(rule: Rule) -> Whitening:
-    """Return the coordinates that a rule asks for, in full or by shorthand."""
+    """Return the coordinates that a rule asks for, in full or by shorthand. The nearest counts."""
+    for owner in (rule, *type(rule).__mro__):
+        declared = getattr(owner, "__dict__", {})
+        if "trial_coordinates" in declared:
+            return rule.trial_coordinates
+        if "raw" in declared or "whitened" in declared:
+            break
     return AS_WRITTEN if rule.raw else DECORRELATED if rule.whitened else rule.trial_coordinates
 
 
