@@ -7,24 +7,30 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from importlib import import_module
 from io import BytesIO
 from typing import Any, TypeVar
 
 import numpy as np
 
+from zvframework._utils.arrays import even_slices
 from zvframework._utils.cores import blas_threads, cores
 from zvframework._utils.memory import spare_threads
 from zvframework.errors import InputError
 
 IN_FLIGHT = 256  # calls, which bounds the memory that their arguments and results take
+WORTH_THREADS = 1e8  # multiplications: a few milliseconds, beside which starting a thread is cheap
+_PER_SPECIAL_VALUE = 1000  # multiplications that take as long as a formula with a special function
+_CACHED_VALUES = 2**16  # in each of the few temporaries of such a formula
 _MOST_THREADS = 8  # more than one thread can feed
 _BACKLOG = 2  # calls for each helping thread: one in hand, and one so that it never waits
 
 _Calls = Iterable[tuple[Any, ...]]
+_Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
 _EXECUTOR: ContextVar[Any] = ContextVar("executor", default=None)
+_SHARING_CORES = ContextVar("within a call that runs beside others", default=False)
 
 
 @contextmanager
@@ -82,7 +88,7 @@ def run_on_cores(function: Callable[..., _Value], calls: _Calls) -> Generator[_V
     This thread prepares the calls, and makes one itself whenever the others have enough waiting.
     """
     helpers = int(min(cores() - 1, _MOST_THREADS - 1, spare_threads()))
-    if not helpers:
+    if not helpers or _SHARING_CORES.get():
         yield from run_in_turn(function, calls)
         return
     queue: deque[tuple[Future[_Value], tuple[Any, ...]]] = deque()
@@ -93,14 +99,16 @@ def run_on_cores(function: Callable[..., _Value], calls: _Calls) -> Generator[_V
             future, arguments = queue[place]
             if future.cancel():
                 queue[place] = (own := Future[_Value]()), ()
-                own.set_result(function(*arguments))
+                own.set_result(on_one_core(function, *arguments))
                 return True
         return False
 
     with blas_threads(many=False), ThreadPoolExecutor(helpers) as pool:
         try:
             for arguments in calls:
-                queue.append((pool.submit(function, *arguments), arguments))
+                within_ours = copy_context().run  # which holds NumPy's handling of errors
+                future = pool.submit(within_ours, on_one_core, function, *arguments)
+                queue.append((future, arguments))
                 if sum(not future.done() for future, _ in queue) > _BACKLOG * helpers:
                     make_the_latest()
                 while queue and (queue[0][0].done() or len(queue) > 4 * _BACKLOG * helpers):
@@ -112,12 +120,40 @@ def run_on_cores(function: Callable[..., _Value], calls: _Calls) -> Generator[_V
             pool.shutdown(cancel_futures=True)
 
 
+def map_on_cores(
+    function: Callable[[_Item], _Value], items: Iterable[_Item], work: float = np.inf
+) -> list[_Value]:
+    """Return the `function` of each item, on every core if there is enough `work` in all.
+
+    The function must be our own, since a user's may not be safe on threads. It gains only where
+    its time goes into NumPy: SciPy's wrappers of LAPACK keep all other threads waiting.
+    """
+    calls = [(item,) for item in items]
+    threaded = len(calls) > 1 and work > WORTH_THREADS
+    return list((run_on_cores if threaded else run_in_turn)(function, calls))
+
+
+def by_rows(fill: Callable[[slice], None], rows: int, columns: int) -> None:
+    """Call `fill` on slices of the rows of a table, which are small enough to stay in the cache."""
+    slices = even_slices(0, rows, max(_CACHED_VALUES // max(columns, 1), 1))
+    map_on_cores(fill, slices, _PER_SPECIAL_VALUE * rows * columns)
+
+
+def on_one_core(function: Callable[..., _Value], *arguments: Any) -> _Value:
+    """Call a `function` that runs beside others, and so must start no threads of its own."""
+    token = _SHARING_CORES.set(True)
+    try:
+        return function(*arguments)
+    finally:
+        _SHARING_CORES.reset(token)
+
+
 def _submit(executor: Any, function: Callable[..., _Value], calls: _Calls) -> Generator[_Value]:
     futures: deque[Any] = deque()
     try:
         with blas_threads(many=False):
             for arguments in calls:
-                futures.append(executor.submit(function, *arguments))
+                futures.append(executor.submit(on_one_core, function, *arguments))
                 while futures and (len(futures) > IN_FLIGHT or futures[0].done()):
                     yield futures.popleft().result()
             while futures:

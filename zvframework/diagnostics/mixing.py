@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from zvframework._utils.arrays import Array, as_float, even_slices, indexed_names, require_finite
+from zvframework._utils.execution import run_on_cores
 from zvframework._utils.memory import explained_shortage
 from zvframework.errors import InputError
 
@@ -124,7 +125,7 @@ def mixing_table(series: Any, tail: float = TAIL) -> dict[str, Array]:
     if len(given) > 1 and (given[1] < _FEWEST or 0 in given):
         return {key: np.full(given[2:], np.nan) for key in DIAGNOSTICS}
     values, shape = _as_chains(series)
-    table = np.hstack([_diagnostics(part, tail) for part in _blocks(values)])
+    table = np.hstack(list(run_on_cores(_diagnostics, ((part, tail) for part in _blocks(values)))))
     return {key: column.reshape(shape) for key, column in zip(DIAGNOSTICS, table, strict=True)}
 
 

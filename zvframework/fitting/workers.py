@@ -12,7 +12,14 @@ from attrs import evolve, fields, frozen
 
 from zvframework._utils.arrays import Array, Window, even_slices, is_dask, is_lazy
 from zvframework._utils.cores import blas_threads
-from zvframework._utils.execution import IN_FLIGHT, is_parallel, is_remote, pickled, run_all
+from zvframework._utils.execution import (
+    IN_FLIGHT,
+    is_parallel,
+    is_remote,
+    on_one_core,
+    pickled,
+    run_all,
+)
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
 from zvframework.draws.quantities import Quantities
@@ -125,4 +132,4 @@ def _run_piece(work: bytes, whole: _Whole, cuts: Array, start: int, *rows: Array
 
     task = Unpickler(BytesIO(work)).load()
     with blas_threads(many=False):
-        return task(Block(draws, slice(0, 0)), cuts)
+        return on_one_core(task, Block(draws, slice(0, 0)), cuts)
