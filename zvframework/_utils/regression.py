@@ -20,9 +20,12 @@ def solve_normal(gram: Array, cross: Array) -> Array:
     """Return the coefficients, given XᵀX, shape (k, k), and XᵀY, shape (k,) or (k, m)."""
     size = np.sqrt(np.diag(gram))
     size[size == 0] = 1.0
-    scaled, unit = gram / size / size[:, None], size.reshape(-1, *[1] * (cross.ndim - 1))
+    unit = size.reshape(-1, *[1] * (cross.ndim - 1))
     for ridge in _LEAST_RIDGE * 1e3 ** np.arange(5):
-        _, solution, failed = lapack.dposv(scaled + ridge * np.eye(len(gram)), cross / unit)
+        scaled = gram / size
+        scaled /= size[:, None]
+        np.einsum("ii->i", scaled)[...] += ridge
+        _, solution, failed = lapack.dposv(scaled.T, cross / unit, lower=True, overwrite_a=True)
         if not failed:
             return np.asarray(solution / unit)
     return np.zeros(cross.shape)

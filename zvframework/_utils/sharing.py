@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from attrs import Factory, define
 
-_MOST_VALUES = 2**23  # that are kept: 64 MB, enough for 2,000 controls on 4,000 draws
+_MOST_VALUES = 2**24  # that are kept: 128 MB, enough for 4,000 controls on 4,000 draws
 
 _Value = TypeVar("_Value")
 

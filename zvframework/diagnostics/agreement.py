@@ -67,17 +67,19 @@ def _copies(sample: Block) -> str | None:
         return None
     rows = draws.length * np.arange(1, draws.chains + 1)[:, None] - np.arange(length, 0, -1)
     x = Block(draws, rows.ravel()).x
-    moves = x - x[0]
-    spread = np.abs(moves).max(axis=0)
-    states = np.round(
-        moves @ (np.cos(np.arange(draws.dim)) / np.where(spread > 0, spread, 1)) * 1e4
-    )
+    moves = np.subtract(x.T, x[0, :, None], order="C")
+    spread = np.maximum(moves.max(axis=1), -moves.min(axis=1))
+    weights = np.cos(np.arange(draws.dim)) / np.where(spread > 0, spread, 1)
+    states = np.round(1e4 * weights @ moves)
     moved = np.flatnonzero(np.diff(states, prepend=np.nan))
     if len(moved) < 2 * _STRETCH:
         return None
-    stretches = np.lib.stride_tricks.sliding_window_view(states[moved], _STRETCH)
+    stretches = np.lib.stride_tricks.sliding_window_view(states[moved].astype(np.int64), _STRETCH)
+    keys = stretches @ 100_003 ** np.arange(_STRETCH)  # it may wrap
+    if np.count_nonzero(np.diff(np.sort(keys)) == 0) * draws.chains < _COPIED * len(moved):
+        return None  # even if all repeats were in one chain
     varied = np.asarray(np.diff(np.sort(stretches, axis=1)).all(axis=1))
-    keys = stretches[varied].astype(np.int64) @ 100_003 ** np.arange(_STRETCH)  # it may wrap
+    keys = keys[varied]
     _, first, which = np.unique(keys, return_index=True, return_inverse=True)
     chains, repeats = moved[: len(varied)][varied] // length, first[which] != np.arange(len(keys))
     shares = np.bincount(chains, repeats, draws.chains) * draws.chains / len(moved)

@@ -5,18 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from functools import partial, reduce
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array, as_columns, even_slices, require_finite
-from zvframework._utils.cores import LARGE, blas_threads, cores
-from zvframework._utils.execution import run_in_turn, run_on_cores
+from zvframework._utils.cores import LARGE, blas_threads
+from zvframework._utils.execution import WORTH_THREADS, run_in_turn, run_on_cores
 from zvframework._utils.sharing import shared
 from zvframework.draws.block import Block
-from zvframework.draws.quantities import Quantities
+from zvframework.draws.quantities import Derived, Quantities
 from zvframework.errors import InputError
 from zvframework.operators.base import Controls
 from zvframework.rules.base import Rule
@@ -28,8 +28,9 @@ BLOCK_VALUES = 2**20
 """The numbers in a block of controls. It changes the speed, and the result only by rounding."""
 
 _MOST_ROWS = 8192  # since the user's f may need much memory for each row
-_WORTH_THREADS = 1e8  # multiplications
-_MOST_PRODUCTS = 2**17  # of controls and quantities, that every group may hold as a matrix
+# The products of controls and quantities that every group may hold as a matrix. The second number
+# is for an f that is worked out anew each time that it is read.
+_MOST_PRODUCTS = (2**17, 2**20)
 
 Sums = tuple[Moments, Batches]
 
@@ -79,8 +80,9 @@ class Summation:
             with blas_threads(many=True):
                 yield from self._collect(source, pieces, run_in_turn)
         else:
-            threaded = cores() > 1 and source.draws.size * self._width**2 > _WORTH_THREADS
-            yield from self._collect(source, pieces, run_on_cores if threaded else run_in_turn)
+            work = source.draws.size * self._width * (self._width + len(self.f_unit))
+            run = run_on_cores if work > WORTH_THREADS else run_in_turn
+            yield from self._collect(source, pieces, run)
 
     @property
     def _width(self) -> int:
@@ -101,7 +103,8 @@ class Summation:
         k, blocks = self.controls.size, [self._blocks(source, cuts) for cuts in pieces]
         # Where the draws stay at hand, f can be read again sooner than its products be stored.
         m = len(self.f_unit)
-        deferred = local and k * m > _MOST_PRODUCTS and m * len(pieces) > source.draws.size
+        dear = any(isinstance(each, Derived) for each in self.quantities.sources)
+        deferred = local and k * m > _MOST_PRODUCTS[dear] and m * len(pieces) > source.draws.size
 
         def calls() -> Iterator[tuple[Any, ...]]:
             for cuts, rows in zip(pieces, blocks, strict=True):
@@ -172,31 +175,29 @@ def _products(
 ) -> Sums:
     """Sum one block, given the cuts of its group as offsets from the block's first row."""
     n = c.shape[1]
-    touched = slice(np.searchsorted(cuts, 0, "right") - 1, np.searchsorted(cuts, n))
-    starts = np.maximum(cuts[touched], 0)
+    weights = np.ones(n) if w is None else w
+    batches = [slice(*ends) for ends in pairwise(cuts.clip(0, n).tolist())]
 
     def by_batch(rows: Array) -> Array:
-        sums = np.zeros((1, len(cuts) - 1, len(rows)))
-        sums[0, touched] = np.add.reduceat(rows if w is None else rows * w, starts, axis=1).T
-        return sums
+        return np.array([rows[:, batch] @ weights[batch] for batch in batches])
 
     with np.errstate(all="ignore"):
-        weight, c_sums, f_sums = by_batch(np.ones((1, n)))[..., 0], by_batch(c), by_batch(f)
+        weight, c_sums, f_sums = by_batch(np.ones((1, n)))[:, 0], by_batch(c), by_batch(f)
         if w is not None:
             c, f = c * np.sqrt(w), f * np.sqrt(w)
         few_rows = cuts[-1] - cuts[0] < len(c)
         moments = Moments(
             k,
             float(weight.sum()),
-            c_sums[0].sum(axis=0),
+            c_sums.sum(axis=0),
             (f @ c.T).T if read_f is None else Cross(None, ((c, read_f),)),
-            f_sums[0].sum(axis=0),
+            f_sums.sum(axis=0),
             np.vecdot(f, f),
             f_unit,
             None if few_rows else c @ c.T,  # NumPy calls the symmetric BLAS routine for this
             (c,) if few_rows else (),
         )
-    return moments, Batches(weight, c_sums[..., :k], f_sums)
+    return moments, Batches(weight[None], c_sums[None, :, :k], f_sums[None])
 
 
 @np.errstate(all="ignore")

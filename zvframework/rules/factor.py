@@ -7,11 +7,12 @@ from attrs import frozen
 from scipy.linalg import blas, lapack
 
 from zvframework._utils.arrays import Array, even_slices
-from zvframework.rules.moments import Moments
+from zvframework.rules.moments import Moments, add_squares
 
 TOLERANCE = 1e-12
 """The least share of a control's mean square that the others must leave unexplained."""
 
+_CLEAR = 1e3  # times which, every control may be kept without a search for the best ones
 _COLUMNS_AT_ONCE = 512  # enough for BLAS, with small temporaries
 
 
@@ -22,30 +23,45 @@ class Factor:
     lower: Array
     scale: Array
     kept: Array
+    pivoted: bool = False
 
     @classmethod
-    def of(cls, moments: Moments, mean_squares: Array | None = None) -> Factor:
-        """Factor the covariance, leaving out constant controls and combinations of others."""
-        if mean_squares is None:
-            mean_squares = moments.u_squares / moments.weight
-        scale = 1 / np.sqrt(np.where(mean_squares > 0, mean_squares, np.inf))
+    def of(cls, moments: Moments, without: Moments | None = None, *, pivot: bool = False) -> Factor:
+        """Factor the covariance, leaving out constant controls and combinations of others.
 
-        def scaled() -> Array:
-            matrix = moments.cov_uu
-            matrix *= scale
-            matrix *= scale[:, None]
-            return matrix.T  # symmetric, and in the order that LAPACK overwrites
-
+        The draws of `without` do not count. `pivot` says that the rank is likely to be short.
+        """
         if not moments.k:
-            return cls(np.empty((0, 0)), scale, np.arange(0))
-        lower, failed = lapack.dpotrf(scaled(), lower=True, overwrite_a=True, clean=False)
-        if not failed and lower.diagonal().min() ** 2 > 1e3 * TOLERANCE:
-            return cls(lower, scale, np.arange(moments.k))
-        lower, order, rank, _ = lapack.dpstrf(scaled(), tol=TOLERANCE, lower=True, overwrite_a=True)
+            return cls(np.empty((0, 0)), np.empty(0), np.arange(0))
+        k, mean_squares = moments.k, moments.u_squares / moments.weight
+        weight = moments.weight - (0.0 if without is None else without.weight)
+
+        def centred() -> Array:
+            """Return the sum of squares about the mean, in a lower triangle that LAPACK reuses."""
+            sums, matrix, less = moments.sums[:k], moments.gram[:k, :k], []
+            if without is not None:
+                sums, less = sums - without.sums[:k], [rows[:k] for rows in without.rows]
+            if without is None or without.square is None:
+                matrix = matrix.copy()
+            else:
+                matrix = matrix - without.square[:k, :k]
+            for rows in (*less, sums[:, None] / np.sqrt(weight)):
+                add_squares(matrix.T, rows, -1.0)
+            return matrix.T
+
+        if not pivot:
+            lower, failed = lapack.dpotrf(centred(), lower=True, overwrite_a=True, clean=False)
+            least = _CLEAR * TOLERANCE * weight * mean_squares
+            if not failed and (lower.diagonal() ** 2 > least).all():
+                return cls(lower, np.full(k, np.sqrt(weight)), np.arange(k))
+        scale, matrix = 1 / np.sqrt(np.where(mean_squares > 0, mean_squares, np.inf)), centred()
+        matrix *= scale / weight
+        matrix *= scale[:, None]
+        lower, order, rank, _ = lapack.dpstrf(matrix, tol=TOLERANCE, lower=True, overwrite_a=True)
         if rank and lower[0, 0] ** 2 <= TOLERANCE:  # LAPACK accepts any positive first pivot
             rank = 0
         kept = order[:rank] - 1
-        return cls(np.asfortranarray(lower[:rank, :rank]), scale[kept], kept)
+        return cls(np.asfortranarray(lower[:rank, :rank]), scale[kept], kept, pivoted=True)
 
     def whiten(self, right: Array) -> Array:
         """Return L⁻¹D @ `right` on the controls that are kept, shape (kept, r)."""

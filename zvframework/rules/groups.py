@@ -35,6 +35,10 @@ class Batches:
 
     def means_without(self) -> tuple[Array, Array]:
         """Return the means of u and f without each group, shapes (groups, k) and (groups, m)."""
+        return self._means_without
+
+    @cached_property
+    def _means_without(self) -> tuple[Array, Array]:
         others = 1 - np.eye(len(self.weight))
         weight = (others @ self.weight.sum(axis=1))[:, None]
         return others @ self.u.sum(axis=1) / weight, others @ self.f.sum(axis=1) / weight
@@ -131,4 +135,6 @@ class Groups:
 def jackknife_error(replicates: Array) -> Array:
     """Return the root of (G − 1)/G · Σ deviations², given G estimates that each lack a group."""
     deviations = replicates - replicates.mean(axis=0)
-    return np.sqrt(1 - 1 / len(replicates)) * np.hypot.reduce(deviations, axis=0)
+    size = np.abs(deviations).max(axis=0)  # so that no square overflows
+    deviations /= np.where((size > 0) & (size < np.inf), size, 1.0)
+    return size * np.sqrt((1 - 1 / len(replicates)) * np.sum(deviations * deviations, axis=0))

@@ -89,15 +89,18 @@ def _solved_without_each(
         downdate = _woodbury if by_rows else _downdate
         solutions, residuals, pending = downdate(groups, factor, vectors)
     for g in np.flatnonzero(pending).tolist():
-        rest = groups.without(g)
-        afresh = Factor.of(rest, total.u_squares / total.weight)
-        solutions[g], residuals[g] = afresh.solve(vectors[g].T).T / rest.weight, 0.0
+        if (member := groups.members[g]).weight < total.weight / 2:
+            afresh = Factor.of(total, member, pivot=factor.pivoted)
+            weight = total.weight - member.weight
+        else:  # a difference would lose digits
+            afresh, weight = Factor.of(rest := groups.without(g)), rest.weight
+        solutions[g], residuals[g] = afresh.solve(vectors[g].T).T / weight, 0.0
     return vectors, solutions, residuals
 
 
 def _has_few_rows(member: Moments) -> bool:
     """Whether a group kept its draws, and they are so few that solving by them is cheaper."""
-    return member.square is None and 2 * sum(rows.shape[1] for rows in member.rows) < member.k
+    return member.square is None and 4 * sum(rows.shape[1] for rows in member.rows) < member.k
 
 
 def _woodbury(groups: Groups, factor: Factor, vectors: Array) -> tuple[Array, Array, Array]:

@@ -121,12 +121,12 @@ class Moments:
         """Whether W differs from u."""
         return len(self.sums) > self.k
 
-    @property
+    @cached_property
     def mean_u(self) -> Array:
         """The mean of the controls, shape (k,)."""
         return self.sums[: self.k] / self.weight
 
-    @property
+    @cached_property
     def mean_f(self) -> Array:
         """The mean of the quantities, shape (m,)."""
         return self.f_sums / self.weight
@@ -193,8 +193,14 @@ def _outer_sum(parts: Sequence[Array]) -> Array:
         return parts[0] @ parts[0].T
     total = np.zeros((len(parts[0]),) * 2, order="F")
     for rows in parts:
-        total = blas.dsyrk(1.0, rows.T, 1.0, total, trans=True, overwrite_c=True)
+        add_squares(total, rows)
     for band in even_slices(0, len(total), 128):
-        total[band, band] += np.triu(total[band, band], 1).T
-        total[band.stop :, band] = total[band, band.stop :].T
+        total[band, band] += np.tril(total[band, band], -1).T
+        total[band, band.stop :] = total[band.stop :, band].T
     return total.T
+
+
+def add_squares(matrix: Array, rows: Array, factor: float = 1.0) -> None:
+    """Add `factor` × rows @ rowsᵀ to the lower triangle of a `matrix` in Fortran's order."""
+    flipped = not rows.flags.f_contiguous  # so that BLAS needs no copy
+    blas.dsyrk(factor, rows.T if flipped else rows, 1.0, matrix, flipped, True, overwrite_c=True)
