@@ -126,15 +126,19 @@ def random_walk(centred=False):
     return _with_data(np.eye(14).repeat(3, 0), lambda h: np.exp(h[:, :1, None]) * steps, 2, centred)
 
 
-def correlated():
-    """Intercepts and slopes of 8 groups, with two scales and a correlation."""
-    t = np.random.default_rng(2).normal(0.5, 1, (48, 1))
-    Z = np.c_[np.eye(8).repeat(6, 0), np.eye(8).repeat(6, 0) * t]
+def correlated(groups=8, intercept=False):
+    """Intercepts and slopes of some groups, with two scales and a correlation."""
+    t = np.random.default_rng(2).normal(0.5, 1, (6 * groups, 1))
+    Z = np.c_[
+        np.eye(groups).repeat(6, 0), np.eye(groups).repeat(6, 0) * t, t[:, : int(intercept)] ** 0
+    ]
 
     def factor(h):
         first, second, rho = np.exp(h[:, 0]), np.exp(h[:, 1]), np.tanh(h[:, 2])
         block = np.array([[first, 0 * rho], [second * rho, second * np.sqrt(1 - rho**2)]])
-        return np.kron(block.transpose(2, 0, 1), np.eye(8))
+        A = np.tile(np.eye(Z.shape[1], dtype=h.dtype), (len(h), 1, 1))
+        A[:, : 2 * groups, : 2 * groups] = np.kron(block.transpose(2, 0, 1), np.eye(groups))
+        return A
 
     return _with_data(Z, factor, 4)
 

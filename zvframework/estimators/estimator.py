@@ -303,11 +303,10 @@ def plan_of(estimator: Estimator, sample: Block, *, for_any_f: bool = False) -> 
     `for_any_f` says that its label names it fully, and that its controls do not depend on f.
     """
     label, adapt = estimator.label, partial(estimator.adapt, sample)
-    plan = Plan(label, *(shared((label, sample.draws), adapt) if for_any_f else adapt()))
-    if estimator.law is None:
-        return plan
-    law = standard_law(estimator.law, sample)
-    return evolve(plan, integrand=with_own_controls(sample, law))
+    # The law comes first, since a map in the operator may remember what it has worked out.
+    law = None if estimator.law is None else standard_law(estimator.law, sample)
+    controls, rule = shared((label, sample.draws), adapt) if for_any_f else adapt()
+    return Plan(label, controls, rule, None if law is None else with_own_controls(sample, law))
 
 
 def _conclude(plan: Plan, sample: Block, check: bool) -> Result:

@@ -82,11 +82,13 @@ def _integrate_out(contest: _Contest, most: int) -> tuple[Array, Array]:
     sample = contest.sample
     laws, functional = DefaultLaws.of(sample), integrand_of(sample.quantities).functional
     before, first = contest.least_loss, laws.of_locals(most, always=bool(np.any(functional.curved)))
+    # Adapted now, the second step gets its controls from the same pass as the first.
+    second = laws.second_step(most) if functional.smooth else []
     contest.offer(first, contest.unfinished, nested=True)
     if (asking := contest.unfinished & (functional.curved | laws.is_wide)).any():
         contest.offer(laws.of_marginals(), asking)
-    if functional.smooth and contest.unfinished.any():
-        contest.offer(laws.second_step(most), contest.unfinished)
+    if contest.unfinished.any():
+        contest.offer(second, contest.unfinished)
     exact, nearly = (np.resize(laws.explained(exactly=each), len(before)) for each in (True, False))
     won = contest.least_loss < np.minimum(before, contest.candidates[0].loss / _WELL_SERVED)
     asking = contest.unfinished & ~(exact & won) & functional.smooth

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from attrs import evolve, field, frozen
 
-from zvframework._utils.arrays import Array, even_slices
+from zvframework._utils.arrays import Array
+from zvframework._utils.execution import by_rows
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
 from zvframework.draws.quantities import Cache, Derived, Quantities
@@ -17,7 +18,6 @@ from zvframework.laws.base import ConditionalLaw
 from zvframework.laws.standard import StandardLaw, can_keep
 
 _WILD = 1e50  # times the spread of an integrand, at which its control is cut off
-_BLOCK_VALUES = 2**15  # that are worked on at a time, so that the temporaries stay in the cache
 
 
 def integrand(functional: Functional, quantities: Quantities, labels: Sequence[str]) -> Quantities:
@@ -92,10 +92,18 @@ class Integrand(Derived):
     def evaluate(self, block: Block) -> Array:
         if block.draws in self._kept:
             return self._kept[block.draws][block.rows]
-        values = self.functional.values(self.quantities.evaluate(block))
-        if (law := self.law) is not None and len(law.served):
-            values, state = np.array(values), law.at(evolve(block, quantities=self.quantities))
-            for rows in even_slices(0, len(block), max(_BLOCK_VALUES // values[0].size, 64)):
-                controls = self.functional.controls(law, state.take(rows))
-                values[rows, :, law.served] += np.fmax(np.fmin(controls, self.limit), -self.limit)
+        y, law, functional = self.quantities.evaluate(block), self.law, self.functional
+        if law is None or not len(law.served):
+            return functional.values(y).reshape(len(block), -1)
+        state = law.at(evolve(block, quantities=self.quantities))
+        values = np.empty((len(block), *functional.values(y[:1]).shape[1:]))
+        served = slice(None) if len(law.served) == y.shape[1] else law.served
+
+        def fill(rows: slice) -> None:
+            controls = functional.controls(law, state.take(rows))
+            np.fmax(np.fmin(controls, self.limit, out=controls), -self.limit, out=controls)
+            values[rows] = functional.values(y[rows])
+            values[rows, :, served] += controls
+
+        by_rows(fill, len(block), np.size(self.limit))
         return values.reshape(len(block), -1)

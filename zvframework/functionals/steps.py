@@ -38,14 +38,18 @@ class _AtPoints(Functional):
     def sides(self, law: StandardLaw, state: State) -> tuple[Array, Array, Array]:
         """Return the standardised points, whether each draw is below them, and a factor c.
 
-        The control of a step is −(1 − Φ(a))·c below it, and Φ(a)·c above. All are (n, k, served).
+        The control of a step is −(1 − Φ(a))·c below it, and Φ(a)·c above. All broadcast to
+        the shape (n, k, served).
         """
         from_below, from_above = mills_ratios(state.z)
         lower = state.speed + from_below * state.misfit
         upper = state.speed - from_above * state.misfit
         points = self.linked(law)
         below = state.index[:, None] <= points
-        at = (points - state.centre[:, None]) / state.scale[:, None]
+        centre, scale = state.centre[:, None], state.scale[:, None]
+        if (centre == centre[0]).all() and (scale == scale[0]).all():  # as in a marginal law
+            centre, scale = centre[:1], scale[:1]
+        at = (points - centre) / scale
         return at, below, np.where(below, lower[:, None], upper[:, None])
 
 
@@ -58,11 +62,14 @@ class Steps(_AtPoints):
 
     def controls(self, law: StandardLaw, state: State) -> Array:
         at, below, factor = self.sides(law, state)
+        (a,) = law.normal_scores(at)
+        if len(a) == 1:
+            return np.asarray(np.where(below, -special.ndtr(-a), special.ndtr(a)) * factor)
         sign = 1.0 - 2.0 * below
-        return np.asarray(sign * special.ndtr(sign * law.normal_scores(at)[0]) * factor)
+        return np.asarray(sign * special.ndtr(sign * a) * factor)
 
     def unseen(self, law: StandardLaw) -> Array:
-        below = self.values(law.sample.f)[..., law.served].mean(axis=0)
+        below = (law.sample.f[:, None, law.served] <= self.points[:, law.served]).mean(axis=0)
         return np.asarray((1 - below) * law.unseen[0] + below * law.unseen[1])
 
 

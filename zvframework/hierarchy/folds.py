@@ -65,17 +65,17 @@ class Folds:
         parts = [sample.at(rows[part]) for part in even_slices(0, len(rows), 4096)]
         return cls.of(np.vstack([part.x[:, :_COORDINATES] for part in parts]), count)
 
-    def find(self, x: Array) -> tuple[Array, Array]:
-        """Return the position of each row of `x` among the keys, and whether it is there at all."""
+    def locate(self, x: Array) -> tuple[Array, Array]:
+        """Return the position of each row of `x` among the keys, or the nearest, and its fold."""
         keys = _keys(x[:, :_COORDINATES], self.centre, self.sd)
         places = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
-        return places, self.keys[places] == keys
+        digits = np.nan_to_num((x[:, 0] - self.centre[0]) / self.sd[0] * 1e4 % 1)
+        otherwise = (digits * self.count).astype(int) % self.count
+        return places, np.where(self.keys[places] == keys, self.labels[places], otherwise)
 
     def fold_of(self, x: Array) -> Array:
         """Return the fold of each row of `x`."""
-        places, known = self.find(x)
-        digits = np.nan_to_num((x[:, 0] - self.centre[0]) / self.sd[0] * 1e4 % 1)
-        return np.where(known, self.labels[places], (digits * self.count).astype(int) % self.count)
+        return self.locate(x)[1]
 
     def halves(self, x: Array) -> tuple[Array, Array]:
         """Return the rows of `x` that are in the first fold, and all the others."""

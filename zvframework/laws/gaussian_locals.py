@@ -33,7 +33,7 @@ class GaussianLocals(ConditionalLaw, CoordinateMap):
     As the `law` of an `Estimator`, it removes the locals from any function of a quantity that is
     linear in them, or is a rising function of such a one. What is left depends on the hubs. As a
     map of a gradient operator, it keeps only the hubs, with the score of their marginal density.
-    The work for each draw grows as the cube of the number of locals.
+    The work for each draw grows as the cube of the number of locals that form no separate groups.
 
     Examples
     --------
@@ -55,6 +55,9 @@ class GaussianLocals(ConditionalLaw, CoordinateMap):
 
     def adapt(self, sample: Any) -> GaussianLocals:
         """Return the law fitted to the draws of a `sample`. One that is fitted keeps its model."""
+        known = self._sample
+        if known and known.draws is sample.draws and known.quantities is sample.quantities:
+            return self
         return with_state(self, _model=self._model or Model.of(sample), _sample=sample, _indices=[])
 
     @property
@@ -81,16 +84,18 @@ class GaussianLocals(ConditionalLaw, CoordinateMap):
     def given(self, block: Block) -> Given:
         model, indices = self.model, self.indices
         view = evolve(block, chart=model.chart)
-        found, x = np.empty((4, len(block), len(indices.of_effects))), view.x
-        offsets = model.of_hubs(x)
-        for fold, rows, law in model.conditionals(x, view.gradient):
-            offset = offsets[rows] @ indices.offsets[fold]
+        of_hubs = model.of_hubs(view.x)
+
+        def moments(law: Conditional, fold: int, rows: Array) -> Array:
+            found = np.empty((4, len(rows), len(indices.of_effects)))
             for centred in np.unique(indices.of_effects):
-                chosen = np.flatnonzero(indices.of_effects == centred)
-                moments = law.of_combinations(indices.loadings[fold][:, chosen], centred=centred)
-                found[:, rows[:, None], chosen] = moments
-            found[:2, rows] += offset
-        index, centre, step, variance = found
+                chosen = indices.of_effects == centred
+                loadings = indices.loadings[fold][:, chosen]
+                found[..., chosen] = law.of_combinations(loadings, centred=centred)
+            found[:2] += of_hubs[rows] @ indices.offsets[fold]
+            return found.swapaxes(0, 1)
+
+        index, centre, step, variance = model.at(view.x, view.gradient, moments).swapaxes(0, 1)
         scale = np.sqrt(variance.clip(min=np.finfo(float).tiny))
         return Given(centre, scale, step / scale, index)
 

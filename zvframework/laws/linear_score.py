@@ -11,12 +11,13 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from zvframework._utils.arrays import EPS, Array
 from zvframework._utils.regression import solve_normal, standardised
+from zvframework.laws.covariance import Covariance
 from zvframework.laws.factors import EffectsMap
-from zvframework.laws.matrices import Blocks, inverse_of_precision
+from zvframework.laws.matrices import Blocks, Layout
 from zvframework.laws.precisions import find_exponents, weighted_columns
 from zvframework.laws.scales import find_factors
 
@@ -80,7 +81,7 @@ class Conditional:
         ξ.
     scales : Blocks
         A.
-    covariance : array, shape (n, locals, locals)
+    covariance : Covariance
         Σ = P⁻¹.
     mean, step : array, shape (n, locals)
         μ = Σb, and Σs_ξ, which is μ − ξ if the model is exact.
@@ -90,7 +91,7 @@ class Conditional:
 
     locals: Array
     scales: Blocks
-    covariance: Array
+    covariance: Covariance
     mean: Array
     step: Array
     marginal_score: Array
@@ -99,12 +100,12 @@ class Conditional:
     def misfit(self) -> Array:
         """The mean square of step − (μ − ξ) in conditional standard deviations, shape (n,)."""
         error = self.step - self.mean + self.locals
-        return np.asarray(np.mean(error**2 / _diagonal(self.covariance), axis=1))
+        return np.asarray(np.mean(error**2 / self.covariance.diagonal, axis=1))
 
     @cached_property
-    def effects_covariance(self) -> Array:
+    def effects_covariance(self) -> Covariance:
         """AΣAᵀ."""
-        return self.scales.around(self.covariance)
+        return self.covariance.mapped(self.scales)
 
     def of_combinations(self, loadings: Array, *, centred: bool) -> Array:
         """Return aᵀξ, aᵀμ, aᵀstep and aᵀΣa for each column a of `loadings`, shape (4, n, columns).
@@ -114,12 +115,7 @@ class Conditional:
         vectors = [self.locals, self.mean, self.step]
         linear = np.array([self.scales(v) for v in vectors] if centred else vectors)
         covariance = self.effects_covariance if centred else self.covariance
-        variance = _diagonal(covariance) @ loadings**2
-        if len(several := np.flatnonzero(np.count_nonzero(loadings, axis=0) > 1)):
-            spread = covariance.reshape(-1, len(loadings)) @ loadings[:, several]
-            spread = spread.reshape(len(covariance), len(loadings), -1)
-            variance[:, several] = np.einsum("nlm,lm->nm", spread, loadings[:, several])
-        return np.concatenate([linear @ loadings, variance[None]])
+        return np.concatenate([linear @ loadings, covariance.variances(loadings)[None]])
 
 
 @frozen(eq=False)
@@ -133,14 +129,23 @@ class LinearScore:
         cₜ, and then Cₜ for the centred hubs.
     precisions : array, shape (weights, locals, locals)
         Mₜ.
-    usual : array, shape (locals, locals)
-        A positive definite P, for the hubs at which the model's own is not.
+    usual : array, shape (locals,)
+        The variances of the locals, for the hubs at which P is not positive definite.
+    middle : array, shape (locals,)
+        The mean of the effects.
+    layout : Layout
+        The groups of locals. Each holds whole blocks of A.
+    common : array of int
+        The locals that Mₜ links to others beyond their own group.
     """
 
     structure: Structure
     shifts: Array
     precisions: Array
     usual: Array
+    middle: Array
+    layout: Layout
+    common: Array
 
     @classmethod
     def cross_fit(
@@ -167,22 +172,31 @@ class LinearScore:
         slopes = slopes * errors.swapaxes(2, 3) / (errors + errors.swapaxes(2, 3))
         precisions = -(slopes + slopes.swapaxes(2, 3))
         shifts[:, :, 0] += precisions @ middle
-        usual = np.diag(1 / xi.var(axis=0))
-        return [cls(structure, *pair, usual) for pair in zip(shifts, precisions, strict=True)]
+        usual, layout, common = xi.var(axis=0), structure.effects_map.layout, np.arange(len(middle))
+        return [
+            cls(structure, own_shifts, own_precisions, usual, middle, layout, common)
+            for own_shifts, own_precisions in zip(shifts, precisions, strict=True)
+        ]
+
+    def as_arrow(self, layout: Layout, common: Array) -> LinearScore:
+        """Return the model in which only the `common` locals link the groups of a `layout`."""
+        between = layout.block[:, None] != layout.block
+        between[common] = between[:, common] = False
+        dropped, shifts = self.precisions * between, self.shifts.copy()
+        shifts[:, 0] -= dropped @ self.middle
+        precisions = self.precisions - dropped
+        return evolve(self, shifts=shifts, precisions=precisions, layout=layout, common=common)
 
     def given(self, x: Array, score: Array) -> Conditional:
         """Return the law of the locals at points `x` with their `score`, shape (n, dim)."""
-        structure, (count, size, _) = self.structure, self.precisions.shape
+        structure = self.structure
         xi, weights = x[:, structure.locals], structure.weights(x)
         scales, _, generators = structure.effects_map.at(x, slopes=True)
-        flat = self.precisions.reshape(count, -1)
-        precision = scales.transposed.around((weights @ flat).reshape(-1, size, size))
-        _diagonal(precision)[...] += structure.prior
-        covariance, failed = inverse_of_precision(precision, self.usual)
+        covariance, failed = self._covariance(scales, weights)
         hubs = np.hstack([np.ones((len(x), 1)), x[:, structure.hubs] - structure.centre])
         parts = hubs @ self.shifts  # cₜ + Cₜh, shape (weights, n, locals)
         shift = scales.transposed(np.einsum("nt,tnl->nl", weights, parts))
-        mean, step = (np.stack([shift, score[:, structure.locals]], 1) @ covariance).swapaxes(0, 1)
+        mean, step = covariance(np.stack([shift, score[:, structure.locals]], 1)).swapaxes(0, 1)
 
         # ρₖ = sₖ + stepᵀ(∂ₖb − ∂ₖP·midpoint) − tr(Σ∂ₖP)/2, first through w and c, then through A.
         rho = score[:, structure.hubs]
@@ -190,8 +204,8 @@ class LinearScore:
         midpoint, moved = (mean + xi) / 2, scales(step)
         forces = parts - scales(midpoint) @ self.precisions
         by_weight = np.einsum("nl,tnl->nt", moved, forces)
-        if count > 1:
-            by_weight -= law.effects_covariance.reshape(len(x), -1) @ flat.T / 2
+        for t in range(1, len(self.precisions)):  # the first weight is constant
+            by_weight[:, t] -= law.effects_covariance.trace(self.precisions[t]) / 2
         rho += (weights * by_weight) @ structure.exponents
         rho += np.einsum("nt,tnh->nh", weights, moved @ self.shifts[:, 1:].swapaxes(1, 2))
         pull = scales.transposed(np.einsum("nt,tnl->nl", weights, forces))
@@ -199,12 +213,25 @@ class LinearScore:
         rows, columns = structure.effects_map.layout.entries
         # tr(Σ∂P)/2 = tr((I − ΣD)G), where G = A⁻¹∂A is not zero only within the blocks.
         by_entry = step[:, columns] * pull[:, rows] - midpoint[:, columns] * push[:, rows]
-        by_entry += covariance[:, rows, columns] * structure.prior[rows] - (rows == columns)
+        by_entry += covariance.at(rows, columns) * structure.prior[rows] - (rows == columns)
         for factor, g in zip(structure.effects_map.factors, generators, strict=True):
             change = np.einsum("ne,ne->n", g.at(rows, columns), by_entry)
             rho[:, structure.hubs.searchsorted(factor.hub)] += change
         rho[failed] = score[failed][:, structure.hubs]
         return law
+
+    def _covariance(self, scales: Blocks, weights: Array) -> tuple[Covariance, Array]:
+        """Return the inverse of P = D + Aᵀ(Σₜ wₜMₜ)A, and the draws at which it has none."""
+        layout, common, prior = self.layout, self.common, self.structure.prior
+        rows, columns = layout.entries
+        inner = layout.matrices(rows, columns, weights @ self.precisions[:, rows, columns], 1.0)
+        outer = scales.within(layout)
+        blocks = outer.transposed @ inner @ outer
+        blocks.values[layout.place, layout.place, layout.block] += prior[:, None]
+        border = scales.transposed(np.tensordot(weights, self.precisions[:, common], 1))
+        border = scales.transposed.among(common)(border.swapaxes(1, 2)).swapaxes(1, 2)
+        border[:, np.arange(len(common)), common] += prior[common]
+        return Covariance.of_precision(blocks, border, common, self.usual)
 
 
 def _without_each_fold(
@@ -230,8 +257,3 @@ def _without_each_fold(
             residue = np.abs(total - np.sum(coefficients * cross, axis=0)) + EPS * total
             errors[fold][:, rows] = (residue + 1e-150) / (np.diag(gram)[:, None] + 1e-150)
     return found, errors
-
-
-def _diagonal(matrices: Array) -> Array:
-    """Return a view of the diagonals, shape (n, d)."""
-    return np.asarray(np.einsum("nii->ni", matrices))

@@ -50,7 +50,9 @@ class LocalFields(VectorFields):
         if self._products is not None:
             return self
         law = self.law.adapt(sample)
-        return with_state(self, law=law, _products=_Products.of(law, sample, self.size))
+        products = _Products.of(law, sample, self.size)
+        law.model.prepare(products.memory, products.controls)
+        return with_state(self, law=law, _products=products)
 
     def divergence(self, x: Array, score: Array) -> Array:
         products: _Products = self.require(self._products)
@@ -91,7 +93,7 @@ class _Products:
         middle = np.median(sample.x, axis=0, keepdims=True)
         typical = model.fits[0].given(middle, 0 * middle)
         precision = np.tensordot(model.structure.weights(middle)[0], model.fits[0].precisions, 1)
-        variances, axes = np.linalg.eigh(typical.effects_covariance[0])
+        variances, axes = np.linalg.eigh(typical.effects_covariance(np.eye(count)[None])[0])
         root = axes * np.sqrt(variances.clip(min=0))
         shares, turns = np.linalg.eigh(root.T @ precision @ root)
         principal = (precision @ root @ turns)[:, ::-1][:, : np.sum(shares > _INFORMED)]
@@ -111,16 +113,15 @@ class _Products:
         """Return ∇·v + v·s for each field v, shape (n, k)."""
         deviation, step = law.scales(law.locals - law.mean), law.scales(law.step)
         covariance, count = law.effects_covariance, len(self.usual)
-        sd = np.sqrt(np.einsum("nii->ni", covariance)).clip(min=1e-100)
+        sd = np.sqrt(covariance.diagonal).clip(min=1e-100)
         z, t, size = deviation / sd, step / sd, np.tanh(np.log(sd / self.usual))
-        spread = (covariance.reshape(-1, count) @ self.loadings).reshape(len(z), count, -1)
         r, along = deviation @ self.loadings, step @ self.loadings
         row, of_row = r[:, -count:], along[:, -count:]
-        variance = np.einsum("nlk,lk->nk", spread[:, :, -count:], self.loadings[:, -count:])
+        variance = covariance.variances(self.loadings[:, -count:])
         square = z * t + 1
         own = [t, square, row * of_row + variance, row * (row * of_row + 2 * variance)]
         own += [size * t, size * square, z * (square + 1), z * z * (square + 2)]
-        between = self.loadings[:, :-count].T @ spread[:, :, :-count]
+        between = covariance.between(self.loadings[:, :-count])
         i, j = self.pairs
         pairs = r[:, j] * along[:, i] + between[:, i, j]
         i, j, k = self.triples

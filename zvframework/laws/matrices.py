@@ -1,4 +1,4 @@
-"""Block-diagonal matrices that differ from draw to draw, and inverses of full ones."""
+"""Block-diagonal matrices that differ from draw to draw."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 from attrs import frozen
-from scipy.linalg import lapack
 
 from zvframework._utils.arrays import Array
 
@@ -41,6 +40,15 @@ class Layout:
         rows, columns = np.nonzero(self.block[:, None] == self.block)
         return rows, columns
 
+    @cached_property
+    def partners(self) -> Array:
+        """The others in each coordinate's block, shape (size − 1, dim), filled up with itself."""
+        rows, columns = np.array(self.entries)[:, self.entries[0] != self.entries[1]]
+        turn = self.place[columns] - (columns > rows)
+        partners = np.tile(np.arange(len(self.block)), (turn.max(initial=-1) + 1, 1))
+        partners[turn, rows] = columns
+        return partners
+
     def matrices(self, rows: Array, columns: Array, values: Array, diagonal: float) -> Blocks:
         """Return n matrices with `values`, (n, entries), and elsewhere `diagonal` or zero."""
         size = self.place.max() + 1
@@ -57,7 +65,7 @@ class Blocks:
     layout: Layout
     values: Array
 
-    @property
+    @cached_property
     def transposed(self) -> Blocks:
         """Aᵀ."""
         return Blocks(self.layout, self.values.swapaxes(0, 1))
@@ -71,12 +79,33 @@ class Blocks:
         return Blocks(self.layout, np.einsum("ijbn,jkbn->ikbn", self.values, other.values))
 
     def __call__(self, vectors: Array) -> Array:
-        """Return Av for `vectors` of shape (n, dim)."""
-        if self.is_diagonal:
-            return np.asarray(self.values[0, 0].T * vectors)
-        where, parts = (self.layout.place, self.layout.block), np.zeros(self.values.shape[1:])
-        parts[where] = vectors.T
-        return np.asarray(np.einsum("ijbn,jbn->ibn", self.values, parts)[where].T)
+        """Return Av for `vectors` of shape (n, dim), or for r of them at each draw, (n, r, dim)."""
+        diagonal, *others = self._bands if vectors.ndim == 2 else self._bands[:, :, None]
+        product = diagonal * vectors
+        for band, partners in zip(others, self.layout.partners, strict=True):
+            product += band * vectors[..., partners]
+        return np.asarray(product)
+
+    @cached_property
+    def _bands(self) -> Array:
+        """The diagonal, and then the entries with each of the `partners`, shape (size, n, dim)."""
+        each = np.arange(len(self.layout.block))
+        others = [self.at(each, partners) * (partners != each) for partners in self.layout.partners]
+        return np.array([self.at(each, each), *others])
+
+    @property
+    def diagonal(self) -> Array:
+        """Shape (n, dim)."""
+        return np.asarray(self._bands[0])
+
+    def within(self, layout: Layout) -> Blocks:
+        """Return the same matrices in a `layout` whose blocks are at least as large."""
+        entries = self.layout.entries
+        return self if layout is self.layout else layout.matrices(*entries, self.at(*entries), 1.0)
+
+    def among(self, kept: Array) -> Blocks:
+        """Return the matrices for the coordinates `kept`, which make up whole blocks."""
+        return Blocks(Layout(self.layout.block[kept], self.layout.place[kept]), self.values)
 
     def at(self, rows: Array, columns: Array) -> Array:
         """Return some entries within the blocks, shape (n, entries)."""
@@ -90,29 +119,12 @@ class Blocks:
         lengths = np.sqrt(np.sum(self.values**2, axis=1))
         return np.asarray(lengths[self.layout.place, self.layout.block].T)
 
-    def around(self, matrix: Array) -> Array:
-        """Return AMAᵀ for matrices M of shape (n, dim, dim)."""
-        if self.is_diagonal:
-            scales = np.ascontiguousarray(self.values[0, 0].T)
-            result = matrix * scales[:, None]
-            result *= scales[:, :, None]
-            return np.asarray(result)
-        (rows, columns), full = self.layout.entries, np.zeros(matrix.shape)
-        full[:, rows, columns] = self.at(rows, columns)
-        return np.asarray(full @ matrix @ full.swapaxes(1, 2))
-
-
-def inverse_of_precision(precision: Array, fallback: Array) -> tuple[Array, list[int]]:
-    """Invert symmetric matrices, shape (n, d, d), which are overwritten.
-
-    One that is not positive definite gets the inverse of the matrix `fallback`, (d, d). The
-    positions of those come second.
-    """
-    failed = []
-    for k, matrix in enumerate(precision):
-        # The transpose is in Fortran's order, which LAPACK overwrites without a copy.
-        if lapack.dpotrf(matrix.T, overwrite_a=True)[1] or not np.isfinite(matrix[-1, -1]):
-            matrix[...] = np.linalg.cholesky(fallback)
-            failed.append(k)
-        lapack.dtrtri(matrix.T, overwrite_c=True)
-    return precision.swapaxes(1, 2) @ precision, failed
+    def inverse(self) -> Blocks:
+        """Return the inverses by the sweep operator, or NaN for a block that is not definite."""
+        values = self.values.copy()
+        for k in range(len(values)):
+            pivot = np.where(values[k, k] > 0, values[k, k], np.nan)
+            column, row = values[:, k].copy(), values[k] / pivot
+            values -= column[:, None] * row
+            values[k], values[:, k], values[k, k] = row, -column / pivot, 1 / pivot
+        return Blocks(self.layout, values)

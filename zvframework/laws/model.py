@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from threading import Lock
 from typing import Any
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 from scipy import special
 
 from zvframework._utils.arrays import Array, even_slices
+from zvframework._utils.execution import map_on_cores
 from zvframework.coordinates.chart import Chart
 from zvframework.draws.block import Block, rows_to_fit
+from zvframework.draws.quantities import Cache
 from zvframework.draws.repeats import useful_draws
 from zvframework.errors import InputError
 from zvframework.hierarchy.folds import Folds
 from zvframework.hierarchy.structure import free_sample
+from zvframework.laws.covariance import arrows_of
 from zvframework.laws.linear_indices import HUB_DEGREE, LinearIndices
 from zvframework.laws.linear_score import Conditional, LinearScore, Structure
 
@@ -31,8 +35,12 @@ _SEARCHED = 1024  # draws from which the structure is found, unless the coordina
 _FITTED = 4096  # likewise for the coefficients
 _ALIKE = 0.1  # the relative spread of its slopes, within which a hub is a plain scale
 _JITTER = 0.5  # conditional standard deviations, between a draw and a fresh point
-_BLOCK_VALUES = 2**17  # of the covariances that are held at once, so that they stay in the cache
+_AS_GOOD = 1.1  # times the misfit of the full precisions, up to which arrows replace them
+_ROUNDING = 1e-12  # a misfit that counts as none
+_BLOCK_VALUES = 2**18  # of the covariances that are held at once, so that they stay in the cache
+_VECTORS = 8  # with a value for each local, that are held beside them
 _MOST_KEPT = 2**22  # values that a `Memory` holds
+_LOCK = Lock()
 
 
 def has_enough_draws(sample: Block) -> bool:
@@ -60,7 +68,13 @@ class Memory:
 
     def store(self, places: Array, x: Array, score: Array, values: Array) -> None:
         """Keep the `values` at some points, whose `places` are their positions among the draws."""
-        self.table[places % len(self.table)] = np.column_stack([_checksum(x, score), values])
+        records = np.column_stack([_checksum(x, score), values])
+        with _LOCK:  # two threads may store at one place, and must not mix their rows
+            self.table[places % len(self.table)] = records
+
+    def lacks(self, places: Array) -> bool:
+        """Whether nothing has been stored yet at one of the `places`."""
+        return bool(np.isnan(self.table[places % len(self.table), 0]).any())
 
     def recall(self, places: Array, x: Array, score: Array) -> tuple[Array, Array]:
         """Return the values at some points, and the rows for which they are not known."""
@@ -83,6 +97,7 @@ class Model:
     spread: Array
     scores: Memory
     misfit: float
+    _wanted: dict[Memory, Callable[[Conditional], Array]] = field(factory=Cache, init=False)
 
     @classmethod
     @np.errstate(all="ignore")
@@ -101,41 +116,66 @@ class Model:
         evenly = np.linspace(0, len(x) - 1, max(_SEARCHED, _AMPLE * dim // 2)).astype(int)
         few = np.union1d(evenly, [x.argmin(axis=0), x.argmax(axis=0)])
         structure = Structure.find(x[few], score[few])
-        fits = LinearScore.cross_fit(structure, x, score, labels, FOLDS)
-        spread, scores = rows.x[:, structure.hubs].std(axis=0), _memory(folds, len(structure.hubs))
-        model = cls(view.chart, structure, folds, fits, spread, scores, 0.0)
+        full = LinearScore.cross_fit(structure, x, score, labels, FOLDS)
+        spread = rows.x[:, structure.hubs].std(axis=0)
         some = slice(None, None, len(rows) // FEWEST_DRAWS)
-        misfits = [
-            law.misfit for _, _, law in model.conditionals(rows.x[some], rows.gradient[some])
-        ]
-        return evolve(model, misfit=float(np.concatenate(misfits).mean()))
 
-    def conditionals(self, x: Array, score: Array) -> Iterator[tuple[int, Array, Conditional]]:
-        """Yield a fold, some of the rows of `x` that lie in it, and the locals' law there."""
-        folds, places = self.folds.fold_of(x), self.folds.find(x)[0]
-        most = max(_BLOCK_VALUES // len(self.structure.locals) ** 2, 16)
-        for fold, fit in enumerate(self.fits):
-            members = np.flatnonzero(folds == fold)
-            for part in even_slices(0, len(members), most) if len(members) else ():
-                rows = members[part]
-                law = fit.given(x[rows], score[rows])
-                self.scores.store(places[rows], x[rows], score[rows], law.marginal_score)
-                yield fold, rows, law
+        def model_of(fits: Sequence[LinearScore]) -> Model:
+            scores = _memory(folds, len(structure.hubs))
+            model = cls(view.chart, structure, folds, fits, spread, scores, 0.0)
+            misfits = model.at(rows.x[some], rows.gradient[some], lambda law, *_: law.misfit)
+            return evolve(model, misfit=float(misfits.mean()))
+
+        model, sizes = model_of(full), np.abs(sum(fit.precisions for fit in full)).sum(axis=0)
+        for arrow in arrows_of(sizes, structure.effects_map.layout):
+            quicker = model_of([fit.as_arrow(*arrow) for fit in full])
+            if quicker.misfit < _AS_GOOD * model.misfit + _ROUNDING:
+                return quicker
+        return model
+
+    def at(
+        self, x: Array, score: Array, compute: Callable[[Conditional, int, Array], Array]
+    ) -> Array:
+        """Return ``compute(law, fold, rows)`` for the locals' law at some points, a row for each.
+
+        It is called for a few `rows` of one fold at a time. The memories are filled on the way.
+        """
+        places, folds = self.folds.locate(x)
+        rank = len(self.fits[0].common) + _VECTORS
+        most = max(_BLOCK_VALUES // (rank * len(self.structure.locals)), 16)
+        members = (np.flatnonzero(folds == fold) for fold in np.unique(folds))
+        blocks = [rows[part] for rows in members for part in even_slices(0, len(rows), most)]
+
+        def work(rows: Array) -> Array:
+            law = self.fits[folds[rows[0]]].given(*(points := (x[rows], score[rows])))
+            self.scores.store(places[rows], *points, law.marginal_score)
+            for memory, remembered in tuple(self._wanted.items()):
+                if memory.lacks(places[rows]):
+                    memory.store(places[rows], *points, remembered(law))
+            return compute(law, folds[rows[0]], rows)
+
+        return np.concatenate(map_on_cores(work, blocks))[np.argsort(np.concatenate(blocks))]
 
     def memory(self, width: int) -> Memory:
         """Return an empty memory for `width` values at each draw."""
         return _memory(self.folds, width)
+
+    def prepare(self, memory: Memory, compute: Callable[[Conditional], Array]) -> None:
+        """Fill a `memory` whenever the law is worked out anyway, if it can hold all the draws."""
+        if len(memory.table) == len(self.folds.keys):
+            self._wanted[memory] = compute
 
     @np.errstate(all="ignore")
     def remembered(
         self, memory: Memory, compute: Callable[[Conditional], Array], x: Array, score: Array
     ) -> Array:
         """Return a function of the locals' law at some points, from a `memory` where it can."""
-        places = self.folds.find(x)[0]
+        places = self.folds.locate(x)[0]
         found, new = memory.recall(places, x, score)
-        for _, rows, law in self.conditionals(x[new], score[new]):
-            found[new[rows]] = compute(law)
-        memory.store(places[new], x[new], score[new], found[new])
+        if len(new):
+            self._wanted.pop(memory, None)
+            found[new] = self.at(x[new], score[new], lambda law, *_: compute(law))
+            memory.store(places[new], x[new], score[new], found[new])
         return found
 
     def shrinkage(self, hubs: Array) -> tuple[Array, Array]:
@@ -149,7 +189,7 @@ class Model:
         rates, logits = np.full((2, len(hubs)), np.nan)
         weighted = structure.exponents.any(axis=0)
         rates[weighted] = np.abs(structure.exponents).max(axis=0)[weighted]
-        from_prior = np.diag(self.fits[0].given(x, x).covariance[0]) * structure.prior
+        from_prior = self.fits[0].given(x, x).covariance.diagonal[0] * structure.prior
         for factor in structure.effects_map.factors:
             generator = factor.generator(x, structure.effects_map.layout)
             slopes = generator.at(factor.rows, factor.rows)[0]

@@ -9,16 +9,16 @@ factor that acts first is found first, and then divided out, which leaves the ot
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, takewhile
 
 import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array
+from zvframework._utils.execution import map_on_cores
 from zvframework._utils.regression import regress, solve_normal, standardised
 from zvframework.laws.factors import EffectsMap, Factor, Mixing, Scaling
-from zvframework.laws.slopes import DEGREE, EXACT, functions_of, varying_slopes
+from zvframework.laws.slopes import DEGREE, EXACT, HIGHEST_RANK, functions_of, varying_slopes
 
 # Shares of the variance of a hub's score that a fit leaves.
 _SUSPECT = 0.5  # with constant slopes, below which a coordinate is looked at closely
@@ -30,6 +30,7 @@ _MOST_SUSPECTS = 12
 _SIGNIFICANT = 10.0  # standard errors of an entry, with room for products that are correlated
 _STEEPEST = 100.0  # ∫|G| over the range of a hub that mixes effects; a correlation gives under 10
 _TRIED = 4  # coordinates, in a search for one that mixes effects; three effects have three
+_BY_CHANCE = 4.5  # standard errors, which the largest of some hundreds of such sums often reaches
 
 
 def find_factors(x: Array, score: Array) -> tuple[list[Factor], Array]:
@@ -60,10 +61,15 @@ def _prior_precision(x: Array, score: Array) -> Array:
     products = np.hstack([score * x, x * x])
     products -= products.mean(axis=0)
     left, curved = _left_by_products(x, score, score, products)
+    scaled = np.zeros(dim, dtype=bool)  # by a hub that has been explained, and so no hub itself
     for hub in np.argsort(left)[: min(np.sum(left < _SUSPECT), _MOST_SUSPECTS)]:
+        if scaled[hub]:
+            continue
         others, basis = np.arange(dim) != hub, functions_of(x[:, hub])
         pairs, y = products.reshape(n, 2, dim)[:, :, others], standardised(score[:, hub])
-        if regress(np.hstack([pairs.sum(axis=1), basis]), y)[1].var() < EXACT:
+        constant, residuals = regress(np.hstack([sums := pairs.sum(axis=1), basis]), y)
+        if residuals.var() < EXACT:
+            scaled[others] |= (constant[: dim - 1] * sums.std(axis=0)) ** 2 > _CERTAIN
             continue
         misfit, series = varying_slopes(pairs.reshape(n, -1), x[:, hub], y, highest=1)
         slopes, squares = np.sum(series * series[:, [np.abs(series[0]).argmax()]], 0).reshape(2, -1)
@@ -162,7 +168,11 @@ class _Identity:
         tried = tried[np.argsort(left[tried])[:_MOST_SUSPECTS]]
         suspects = self.informed[tried[left[tried] < _SUSPECT]].tolist()
         hubs = self.informed[tried].tolist()
-        fits = [self._fit(hub, self._entries(hub), self.known + suspects) for hub in hubs]
+        # Most hubs are plain scales, which constant slopes show. The rest can wait for their turn.
+        plain = (self._fit(hub, self._entries(hub), [], varying=False) for hub in hubs)
+        if scales := list(takewhile(lambda fit: fit[0] < EXACT * curved[fit[1].hub], plain)):
+            return [factor for _, factor in scales]
+        fits = map_on_cores(lambda h: self._fit(h, self._entries(h), self.known + suspects), hubs)
         if exact := [factor for misfit, factor in fits if misfit < _CERTAIN * curved[factor.hub]]:
             return exact
         if nearly := [f.hub for misfit, f in fits if misfit < _NEARLY and f.hub in suspects]:
@@ -173,15 +183,17 @@ class _Identity:
     def _entries(self, hub: int) -> Array:
         return self.entries[:, (self.entries != hub).all(axis=0)]
 
-    def _fit(self, hub: int, entries: Array, hubs: list[int]) -> tuple[float, Factor]:
+    def _fit(
+        self, hub: int, entries: Array, hubs: list[int], *, varying: bool = True
+    ) -> tuple[float, Factor]:
         """Fit some `entries` of G, shape (2, k). The hub's prior may involve other `hubs`.
 
         Returns the share of the score's variance that is left, and the factor.
         """
         (rows, columns), h, target = entries, self.x[:, hub], standardised(self.score[:, hub])
         products, basis = self.force[:, rows] * self.effects[:, columns], functions_of(h)
-        misfit, series = varying_slopes(products, h, target)
-        if _CERTAIN < misfit < _NEARLY:
+        misfit, series = varying_slopes(products, h, target, highest=HIGHEST_RANK * varying)
+        if varying and _CERTAIN < misfit < _NEARLY:
             others = standardised(self.x[:, [hub, *(j for j in hubs[:4] if j != hub)]]).T
             terms = combinations_with_replacement([np.ones(len(h)), *others], 3)
             joint = np.prod(list(terms), axis=1).T
@@ -200,8 +212,8 @@ class _Identity:
             misfit = 1.0
         return misfit, kind(hub, h.min(), h.max(), rows[kept], columns[kept], series, len(self.x.T))
 
-    def _mixing(self, scales: list[int]) -> Iterator[tuple[float, Factor]]:
-        """Yield fits with entries off the diagonal, given the `scales` that nearly fit without.
+    def _mixing(self, scales: list[int]) -> list[tuple[float, Factor]]:
+        """Return fits with entries off the diagonal, given the `scales` that nearly fit without.
 
         Samplers store correlated effects as an array, so the partners lie a fixed distance apart.
         The sum of all products at that distance is much easier to see than any one of them.
@@ -221,7 +233,8 @@ class _Identity:
         sums[:, pairs < usable.sum() / 4] = sums[:, 0] = 0.0
         sums = standardised(sums)
         evidence = np.abs(sums.T @ standardised(left)).max(axis=0) * ~self.moved[self.informed]
-        for k in np.argsort(-evidence)[:_TRIED]:
+
+        def widened(k: int) -> tuple[float, Factor] | None:
             hub, residuals, before = int(self.informed[k]), left[:, k], np.inf
             (rows, columns), others = self._entries(hub), self.informed[self.informed != hub]
             h = standardised(self.x[:, [hub]])
@@ -234,5 +247,10 @@ class _Identity:
                 design = np.hstack([fixed, products[:, wider[0] != wider[1]], products * h])
                 if (residuals := regress(design, left[:, k])[1]).var() < before / 2:
                     rows, columns = np.unique(wider, axis=1)
-            if len(rows) > self._entries(hub).shape[1]:
-                yield self._fit(hub, np.array([rows, columns]), self.known + scales)
+            if len(rows) == self._entries(hub).shape[1]:
+                return None
+            return self._fit(hub, np.array([rows, columns]), self.known + scales)
+
+        first, *others = np.argsort(-evidence)[:_TRIED]
+        tried = [first, *(k for k in others if evidence[k] > _BY_CHANCE * np.sqrt(n))]
+        return [fit for fit in map_on_cores(widened, tried) if fit]

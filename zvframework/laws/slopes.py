@@ -19,7 +19,9 @@ EXACT = 1e-9
 DEGREE = 14
 """Of the functions of a hub. It is enough for a heavy-tailed prior on a log scale."""
 
-_HIGHEST_RANK = 5  # a correlation or a squared-exponential kernel needs 2, and Matérn's about 5
+HIGHEST_RANK = 5
+"""The most shapes. A correlation or a squared-exponential kernel needs 2, and Matérn's about 5."""
+
 _ONE_SHAPE = 0.1  # the most that constant slopes leave of a scale on another scale than the log
 _DECAY = 2.0  # of the expected size of a Chebyshev coefficient, from each degree to the next
 _PENALTY = _DECAY ** (2.0 * np.arange(DEGREE + 1))
@@ -31,7 +33,7 @@ def functions_of(hub: Array) -> Array:
 
 
 def varying_slopes(
-    x: Array, hub: Array, y: Array, others: Array | None = None, highest: int = _HIGHEST_RANK
+    x: Array, hub: Array, y: Array, others: Array | None = None, highest: int = HIGHEST_RANK
 ) -> tuple[float, Array]:
     """Fit a standardised `y` to the columns `x`, (n, k), with at most `highest` shapes.
 
@@ -72,6 +74,7 @@ class _Fit:
 
     shapes: Array
     design: Array
+    gram: Array
     coefficients: Array
     loadings: Array
     misfit: float
@@ -93,11 +96,11 @@ class _Problem:
         (n, k), rank = self.x.shape, shapes.shape[1]
         varying = ((self.basis @ shapes)[:, :, None] * self.x[:, None]).reshape(n, -1)
         design = np.hstack([self.free, varying])
-        coefficients = _penalised(design, self.y, noise * _PENALTY)
+        gram = design.T @ design
+        coefficients = _penalised(gram.copy(), self.y @ design, noise * _PENALTY)
         misfit = np.sum((self.y - design @ coefficients) ** 2) / (n - design.shape[1])
-        return _Fit(
-            shapes, design, coefficients, coefficients[-rank * k :].reshape(rank, k), misfit
-        )
+        loadings = coefficients[-rank * k :].reshape(rank, k)
+        return _Fit(shapes, design, gram, coefficients, loadings, misfit)
 
     def refined(self, fit: _Fit) -> _Fit:
         """Fit the shapes by the Gauss–Newton method.
@@ -110,8 +113,10 @@ class _Problem:
             slopes = slopes.reshape(len(self.y), -1)
             present = np.append(fit.shapes.T, fit.coefficients[: DEGREE + 1])
             penalty = fit.misfit * np.tile(_PENALTY, rank + 1)
-            step = _penalised(np.hstack([slopes, fit.design]), residuals, penalty, -present)
-            step = step[: fit.shapes.size].reshape(rank, -1).T
+            mixed = slopes.T @ fit.design
+            gram = np.block([[slopes.T @ slopes, mixed], [mixed.T, fit.gram]])
+            cross = np.append(residuals @ slopes, residuals @ fit.design)
+            step = _penalised(gram, cross, penalty, -present)[: fit.shapes.size].reshape(rank, -1).T
             for length in (1.0, 0.3, 0.1):
                 moved = self.fit(np.linalg.qr(fit.shapes + length * step)[0], fit.misfit)
                 if moved.misfit < fit.misfit:
@@ -122,9 +127,9 @@ class _Problem:
         return fit
 
 
-def _penalised(columns: Array, y: Array, penalty: Array, centre: Array | float = 0.0) -> Array:
-    """Regress `y` on `columns`, with the first coefficients drawn to a `centre` by a `penalty`."""
-    gram, cross, first = columns.T @ columns, columns.T @ y, np.arange(len(penalty))
+def _penalised(gram: Array, cross: Array, penalty: Array, centre: Array | float = 0.0) -> Array:
+    """Solve normal equations, with the first coefficients drawn to a `centre` by a `penalty`."""
+    first = np.arange(len(penalty))
     gram[first, first] += penalty
     cross[first] += penalty * centre
     return solve_normal(gram, cross)

@@ -10,6 +10,7 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array, even_slices, is_lazy
+from zvframework._utils.execution import by_rows, map_on_cores
 from zvframework.draws.block import Block, rows_to_fit
 from zvframework.draws.draws import Draws
 from zvframework.draws.quantities import Cache
@@ -21,7 +22,7 @@ from zvframework.laws.normal_scores import SHAPE_ROWS, NormalScores
 _ALL = slice(None)
 _MOST_KEPT = 2**22  # draws × quantities, up to which a law is evaluated once and for all
 _LEAST_COLUMNS = 32  # that a draw counts for, since its point and temporaries take room as well
-_AT_ONCE = 16  # quantities whose shapes are fitted together, within the cache
+_AT_ONCE = 8  # quantities whose shapes are fitted together, within the cache
 _GAUSSIAN = 1e-8  # the variance of t + z, below which no shape is fitted
 _ROUNDING = 1e-12  # of a probability, from solving the normal equations of a law
 _CLEARLY_BETTER = 0.9  # of that variance, which a shape must not leave
@@ -90,6 +91,7 @@ class StandardLaw:
     drag: Array
     unseen: Array
     _kept: dict[Draws, State] = field(factory=Cache, init=False)
+    _inverses: dict[bytes, Array] = field(factory=Cache, init=False)
 
     @classmethod
     @np.errstate(all="ignore")
@@ -143,6 +145,8 @@ class StandardLaw:
 
     def normal_scores(self, z: Array, order: int = 0) -> list[Array]:
         """Return ψ at `z`, shape (..., served), and up to `order` 2 also ψ′ and ψ″/ψ′."""
+        if self.shapes is not None and len(self.shaped) == len(self.served):
+            return self.shapes.at(z, order)
         found = [z.copy(), *(np.full(z.shape, value) for value in (1.0, 0.0)[:order])]
         if self.shapes is not None and len(self.shaped):
             for whole, part in zip(found, self.shapes.at(z[..., self.shaped], order), strict=True):
@@ -151,10 +155,12 @@ class StandardLaw:
 
     def standardised(self, scores: Array) -> Array:
         """Return ψ⁻¹ of k normal `scores`, shape (k, served)."""
-        z = np.repeat(scores[:, None], len(self.served), axis=1)
-        if self.shapes is not None and len(self.shaped):
-            z[:, self.shaped] = self.shapes.inverse(scores)
-        return z
+        if (key := scores.tobytes()) not in self._inverses:
+            z = np.repeat(scores[:, None], len(self.served), axis=1)
+            if self.shapes is not None and len(self.shaped):
+                z[:, self.shaped] = self.shapes.inverse(scores)
+            self._inverses[key] = z
+        return self._inverses[key]
 
     def by_link(self, values: Array, apply: Callable[[Link, Array], Array]) -> Array:
         """Call ``apply(link, column)`` on each column of `values`, shape (..., served)."""
@@ -193,8 +199,14 @@ class StandardLaw:
         centre, scale, score, index, speed = given
         assert index is not None
         assert speed is not None
-        z, slope, bend = self.normal_scores((index - centre) / scale, 2)
-        return State(index, centre, scale, speed, z, (score - speed * bend) / slope + speed * z)
+        z, misfit = np.empty((2, *index.shape))
+
+        def fill(rows: slice) -> None:
+            z[rows], slope, bend = self.normal_scores((index[rows] - centre[rows]) / scale[rows], 2)
+            misfit[rows] = (score[rows] - speed[rows] * bend) / slope + speed[rows] * z[rows]
+
+        by_rows(fill, *index.shape)
+        return State(index, centre, scale, speed, z, misfit)
 
 
 def can_keep(draws: Draws, columns: int) -> bool:
@@ -225,4 +237,4 @@ def given_by(law: ConditionalLaw, block: Block, served: Array) -> Given:
 
 def _fitted_shapes(z: Array, score: Array) -> NormalScores:
     parts = even_slices(0, z.shape[1], _AT_ONCE)
-    return NormalScores.join([NormalScores.fit(z[:, part], score[:, part]) for part in parts])
+    return NormalScores.join(map_on_cores(lambda j: NormalScores.fit(z[:, j], score[:, j]), parts))

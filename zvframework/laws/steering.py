@@ -17,6 +17,7 @@ from attrs import frozen
 from scipy.linalg import lapack
 
 from zvframework._utils.arrays import Array
+from zvframework._utils.execution import map_on_cores
 from zvframework.laws.normal_scores import location_scale, warp
 from zvframework.laws.terms import Fields
 
@@ -102,7 +103,8 @@ class FieldRegression:
         return self._without_each_fold(self.controls, self.controls)
 
     def _without_each_fold(self, left: Array, right: Array) -> Array:
-        sums = np.array([left[:, fold] @ right[:, fold].T for fold in self.folds])
+        work = left.size * len(right)
+        sums = np.array(map_on_cores(lambda at: left[:, at] @ right[:, at].T, self.folds, work))
         return np.asarray(sums.sum(axis=0) - sums)
 
     def _best(
