@@ -53,7 +53,7 @@ def test_wide_input_under_an_address_space_limit():
         (1024, "zv.cdf(draws(400), np.linspace(-4, 4, 10**5))"),
         (1024, "zv.summary(draws(400), quantiles=np.linspace(0.01, 0.99, 99))"),
     )
-    assert wide == "(20000,)" or "would need" in wide
+    assert wide == "(20000,)"
     assert covariance.startswith("The covariance matrix of 400 quantities would need")
     assert cdf.startswith("40,000,000 estimates from 2,000 draws would need")
     assert "draws would need" in table

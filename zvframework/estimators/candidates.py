@@ -200,13 +200,13 @@ def _quadratic_stand_ins(n: int, dim: int, quantities: int, max_controls: int) -
     exact = int(2 * dim <= n)  # degree 1 goes unpenalised if the draws determine it well
     squares, quadratics = Polynomial(2, cross_terms=False), Polynomial(2)
     ridge, lasso = Ridge(exact_degree=exact), Lasso(exact_degree=exact)
-    unpenalised: tuple[Estimator, ...] = ()
-    if _DRAWS_PER_SQUARE * dim <= n and squares.count(dim) <= max_controls:
-        unpenalised = (Estimator(Schrodinger(), squares),)
-        yield Rung(unpenalised[0], cheap=True)
+    # On enough draws a penalty on the squares could save at most that tenth.
+    unpenalised = _DRAWS_PER_SQUARE * dim <= n and squares.count(dim) <= max_controls
+    if unpenalised:
+        yield Rung(Estimator(Schrodinger(), squares), cheap=True)
     options = [
         *([] if exact else [(Schrodinger(), Polynomial(1), ridge)]),
-        (Schrodinger(), squares, lasso),
+        *([] if unpenalised else [(Schrodinger(), squares, lasso)]),
         (Schrodinger("covariance" if exact else None), quadratics, ridge),
         (Schrodinger(), quadratics, lasso),
     ]
@@ -216,7 +216,7 @@ def _quadratic_stand_ins(n: int, dim: int, quantities: int, max_controls: int) -
         rank, paths = min(n, k), max(_LEAST_PATHS, quantities if rule is lasso else 0)
         work = k * max(rank * paths, _PATH_RANK * quantities)
         if 2 * rank <= max_controls and work <= _PENALTY_WORK * max_controls**2:
-            yield Rung(Estimator(operator, trial, rule), unpenalised * (trial is squares), size=k)
+            yield Rung(Estimator(operator, trial, rule))
 
 
 def _control_functionals(draws: Draws, max_controls: int) -> Iterator[Rung]:
