@@ -2,6 +2,7 @@
 
 import re
 import sys
+import threading
 from functools import partial
 
 import pytest
@@ -39,6 +40,27 @@ def test_all_passes_of_an_estimate_share_a_bar(bars, monkeypatch, capsys):
     assert re.search(r"draw/s", capsys.readouterr().err)
 
 
+def test_a_summary_names_its_stages_and_keeps_time_within_one(bars, monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr("tqdm.tqdm", partial(tqdm, mininterval=0))
+    monkeypatch.setattr(progress, "_TICK", 0.01)
+    ticked, display = threading.Event(), tqdm.display
+
+    def shown(bar, *text, **options):
+        if threading.current_thread() is not threading.main_thread():
+            ticked.set()
+        return display(bar, *text, **options)
+
+    def slow(x):
+        assert progress._OPEN.get() is None or ticked.wait(60)
+        return x
+
+    monkeypatch.setattr(tqdm, "display", shown)
+    zv.summary(DRAWS, slow)
+    assert bars == [("stage", 4, 4)]
+    assert re.search(r"(?s)Means, stage 1/4 \[00:.*Quantiles, stage 3/4", capsys.readouterr().err)
+
+
 def test_an_estimate_within_other_work_adds_no_bar(bars, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     zv.compare([polynomial(1)], lambda rng: zv.Draws(*skewed_draws(seed=rng)), runs=3, rng=0)
@@ -47,7 +69,7 @@ def test_an_estimate_within_other_work_adds_no_bar(bars, monkeypatch):
 
 def test_a_script_sees_no_bar(bars, monkeypatch, capsys):
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    zv.estimate(DRAWS)
+    zv.estimate(DRAWS), zv.summary(DRAWS)
     assert (bars, capsys.readouterr().err) == ([], "")
 
 
@@ -55,4 +77,5 @@ def test_bars_that_the_user_turned_off_do_no_harm(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setattr("tqdm.tqdm", partial(tqdm, disable=True))  # as TQDM_DISABLE=1 does
     assert zv.estimate(DRAWS).variance_ratio.min() > 100
+    assert zv.summary(DRAWS).columns["gain"].min() > 100
     assert not capsys.readouterr().err

@@ -4,11 +4,14 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from threading import Event, Thread
 from typing import Any, TypeAlias
 
 Advance: TypeAlias = Callable[[int], object]
 
 _DELAY = 2.0  # seconds, so that quick work prints nothing
+_TICK = 0.5  # seconds between two readings of the clock beside a stage
+_STAGES = "{desc}stage {n}/{total} [{elapsed}]"
 _OPEN: ContextVar[Any] = ContextVar("open bar", default=None)
 _SHARED_UNIT = "draw"
 
@@ -44,6 +47,35 @@ def reading(draws: int = 0) -> Iterator[Advance]:
     else:
         with progress_bar(draws, None, _SHARED_UNIT) as advance:
             yield advance
+
+
+@contextmanager
+def stages(count: int) -> Iterator[Callable[[str], None]]:
+    """Yield a function that names each of `count` stages as it begins.
+
+    A stage may be one long step, so a thread keeps the clock beside its name running.
+    """
+    outer = _OPEN.get()
+    with progress_bar(count, None, "stage"):
+        if (bar := _OPEN.get()) is outer or bar.disable:
+            yield lambda name: None
+            return
+        bar.bar_format, bar.miniters, bar.dynamic_miniters, over = _STAGES, 0, False, Event()
+
+        def begin(name: str) -> None:
+            bar.desc = f"{name}, "
+            bar.update()
+
+        def keep_time() -> None:
+            while not over.wait(_TICK):
+                bar.update(0)
+
+        (clock := Thread(target=keep_time, daemon=True)).start()
+        try:
+            yield begin
+        finally:
+            over.set()
+            clock.join()
 
 
 def _is_interactive() -> bool:

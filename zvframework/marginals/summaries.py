@@ -10,9 +10,10 @@ import numpy as np
 from zvframework._utils.arrays import Array
 from zvframework._utils.cores import blas_threads
 from zvframework._utils.memory import explained_shortage
-from zvframework._utils.progress import reading
+from zvframework._utils.progress import stages
 from zvframework._utils.sharing import sharing
 from zvframework.diagnostics.agreement import UNCONVERGED, not_converged
+from zvframework.draws.draws import Draws
 from zvframework.errors import InputError, diverted_warnings, warn
 from zvframework.estimators.automatic import estimate
 from zvframework.estimators.estimator import Estimator
@@ -35,7 +36,6 @@ _USUAL = (0.05, 0.5, 0.95)
 
 @blas_threads(many=False)
 @explained_shortage()
-@reading()
 def summary(
     draws: Any,
     f: Any = None,
@@ -107,22 +107,25 @@ def summary(
     require_room(draws, 3 * len(levels) * len(quantities.names))  # three steps for a quantile
     candidates = None if candidates is None else as_estimators(candidates)
     raised: list[str] = []
+    shortest = ci_prob if ci_kind == "hdi" else None
     # Each estimate would repeat the warnings about the draws, and the work on the controls.
-    with diverted_warnings(raised.append), sharing():
+    with diverted_warnings(raised.append), sharing(), stages(5 if shortest else 4) as begin:
+        begin("Means")
         means = estimate(draws, quantities, check=check, candidates=candidates)
+        begin("Standard deviations")
         deviations = std(draws, quantities, check=check, candidates=candidates)
+        begin("Quantiles")
         issued = tuple(dict.fromkeys([*means.flags, *deviations.flags]))
         marginals = Marginals.of(draws, quantities, check, candidates, issued)
         points = marginals.quantiles(levels)
-        ends = marginals.intervals(ci_prob) if ci_prob and ci_kind == "hdi" else None
-        mixing = mixing_of(draws, quantities)
-        worst = int(np.nan_to_num(mixing["r_hat"]).argmax())
-        if mixing["r_hat"][worst] > UNCONVERGED and "converged" not in "".join(marginals.flags):
-            marginals.flag(not_converged(mixing["r_hat"][worst], quantities.labels[worst]))
+        parts = [(means, ["mean"]), (deviations, ["sd"]), (points, [*map(quantile_column, levels)])]
+        if shortest:
+            begin("Shortest intervals")
+            parts.append((marginals.intervals(shortest), ["hdi_lower", "hdi_upper"]))
+        begin("R-hat and effective sizes")
+        mixing = _mixing(draws, marginals)
     for flag in dict.fromkeys(raised):
         warn(flag)
-    parts = [(means, ["mean"]), (deviations, ["sd"]), (points, [*map(quantile_column, levels)])]
-    parts += [] if ends is None else [(ends, ["hdi_lower", "hdi_upper"])]
     with np.errstate(divide="ignore"):
         gains = np.exp(np.log(points.variance_ratio).reshape(-1, len(levels)).mean(axis=1))
     columns = _estimates(parts) | mixing | {"gain": means.variance_ratio, "quantile_gain": gains}
@@ -136,6 +139,15 @@ def summary(
         columns,
         ci_prob=ci_prob,
     )
+
+
+def _mixing(draws: Draws, marginals: Marginals) -> dict[str, Array]:
+    """Return R-hat and the effective sizes, and flag a high R-hat unless that has been done."""
+    mixing = mixing_of(draws, marginals.quantities)
+    worst = int(np.nan_to_num(mixing["r_hat"]).argmax())
+    if mixing["r_hat"][worst] > UNCONVERGED and "converged" not in "".join(marginals.flags):
+        marginals.flag(not_converged(mixing["r_hat"][worst], marginals.quantities.labels[worst]))
+    return mixing
 
 
 def _levels(quantiles: Any, ci_prob: Any, ci_kind: Any) -> tuple[Array, float | None]:
