@@ -49,7 +49,8 @@ class _AtPoints(Functional):
         centre, scale = state.centre[:, None], state.scale[:, None]
         if (centre == centre[0]).all() and (scale == scale[0]).all():  # as in a marginal law
             centre, scale = centre[:1], scale[:1]
-        at = (points - centre) / scale
+        at = points - centre
+        at /= scale
         return at, below, np.where(below, lower[:, None], upper[:, None])
 
 
@@ -65,8 +66,10 @@ class Steps(_AtPoints):
         (a,) = law.normal_scores(at)
         if len(a) == 1:
             return np.asarray(np.where(below, -special.ndtr(-a), special.ndtr(a)) * factor)
-        sign = 1.0 - 2.0 * below
-        return np.asarray(sign * special.ndtr(sign * a) * factor)
+        sign = np.where(below, -1.0, 1.0)
+        factor *= sign
+        factor *= special.ndtr(np.multiply(sign, a, out=a), out=a)
+        return factor
 
     def unseen(self, law: StandardLaw) -> Array:
         below = (law.sample.f[:, None, law.served] <= self.points[:, law.served]).mean(axis=0)
@@ -141,6 +144,6 @@ def _kernel(distance: Array, bandwidth: Array | float) -> Array:
 def mills_ratios(z: Array) -> tuple[Array, Array]:
     """Return Φ(z)/φ(z) and (1 − Φ(z))/φ(z)."""
     z = z.clip(-_FARTHEST, _FARTHEST)
-    outer = np.sqrt(np.pi / 2) * special.erfcx(np.abs(z) / np.sqrt(2))
-    inner = np.sqrt(2 * np.pi) * np.exp(z * z / 2) - outer
+    whole = np.sqrt(2 * np.pi) * np.exp(z * z / 2)
+    inner = whole - (outer := whole * special.ndtr(-np.abs(z)))
     return np.where(z < 0, outer, inner), np.where(z < 0, inner, outer)

@@ -118,7 +118,7 @@ class Groups:
         starts = np.cumsum([0, *(rows.shape[1] for rows in parts[:-1])])
         wanted = np.split(block.index, block.index.searchsorted(starts[1:]))
         found = zip(parts, wanted, starts, strict=True)
-        return np.hstack([rows.take(index - start, axis=1) for rows, index, start in found]).T
+        return np.hstack([rows[:, index - start] for rows, index, start in found]).T
 
     def narrowed(self, controls: Controls) -> Groups:
         """Return the groups for `controls`, which are the first few of the present ones."""

@@ -17,7 +17,7 @@ from zvframework.rules.factor import Factor
 from zvframework.rules.groups import Groups
 from zvframework.rules.moments import Moments
 
-_DIRECT = 100  # controls, for each vector, up to which a refit is factored afresh
+_DIRECT = 150  # controls, for each vector, up to which a refit is factored afresh
 _ITERATIONS = 30
 _TOLERANCE = 1e-4  # of the change that a refit makes, so far below the noise in an error bar
 _SINGULAR = 1e-8  # the least share of a direction's sum of squares that the other groups must hold
