@@ -74,12 +74,15 @@ class Rung:
         Whether to fit it at the outset, when nested candidates share one pass over the draws.
     size : int
         The number of controls, where there are rungs below.
+    most : float
+        The most that it can promise: halvings of the loss of the last rung below.
     """
 
     estimator: Estimator
     below: tuple[Estimator, ...] = ()
     cheap: bool = False
     size: int = 0
+    most: float = np.inf
 
 
 def affordable_controls(draws: Draws, max_controls: int | None, quantities: int) -> int:
@@ -200,13 +203,13 @@ def _quadratic_stand_ins(n: int, dim: int, quantities: int, max_controls: int) -
     exact = int(2 * dim <= n)  # degree 1 goes unpenalised if the draws determine it well
     squares, quadratics = Polynomial(2, cross_terms=False), Polynomial(2)
     ridge, lasso = Ridge(exact_degree=exact), Lasso(exact_degree=exact)
-    # On enough draws a penalty on the squares could save at most that tenth.
-    unpenalised = _DRAWS_PER_SQUARE * dim <= n and squares.count(dim) <= max_controls
-    if unpenalised:
-        yield Rung(Estimator(Schrodinger(), squares), cheap=True)
+    unpenalised: tuple[Estimator, ...] = ()
+    if _DRAWS_PER_SQUARE * dim <= n and squares.count(dim) <= max_controls:
+        unpenalised = (Estimator(Schrodinger(), squares),)
+        yield Rung(unpenalised[0], cheap=True)
     options = [
         *([] if exact else [(Schrodinger(), Polynomial(1), ridge)]),
-        *([] if unpenalised else [(Schrodinger(), squares, lasso)]),
+        (Schrodinger(), squares, lasso),
         (Schrodinger("covariance" if exact else None), quadratics, ridge),
         (Schrodinger(), quadratics, lasso),
     ]
@@ -216,7 +219,9 @@ def _quadratic_stand_ins(n: int, dim: int, quantities: int, max_controls: int) -
         rank, paths = min(n, k), max(_LEAST_PATHS, quantities if rule is lasso else 0)
         work = k * max(rank * paths, _PATH_RANK * quantities)
         if 2 * rank <= max_controls and work <= _PENALTY_WORK * max_controls**2:
-            yield Rung(Estimator(operator, trial, rule))
+            below = unpenalised * (trial is squares)
+            # A penalty adds no function to a fit that the draws determine, so it gains little.
+            yield Rung(Estimator(operator, trial, rule), below, size=k, most=1.0)
 
 
 def _control_functionals(draws: Draws, max_controls: int) -> Iterator[Rung]:

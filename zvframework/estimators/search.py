@@ -181,7 +181,8 @@ class _Contest:
             return np.zeros(len(self.least_loss))
         logs = np.log2([losses[label] for label in labels if label in losses][-3:])
         logs[np.isinf(logs)] = np.nan
-        return np.asarray(np.log2(self.least_loss) - logs[-1] - np.diff(logs, axis=0).mean(axis=0))
+        step = np.minimum(-np.diff(logs, axis=0).mean(axis=0), rung.most)
+        return np.asarray(np.log2(self.least_loss) - logs[-1] + step)
 
     def outcome(self) -> CheckContext:
         """Average the candidates that are close to the best."""
