@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
-from attrs import evolve, field, frozen
+from attrs import evolve, frozen
 
 from zvframework._utils.arrays import Array
+from zvframework._utils.sharing import shared
 from zvframework.coordinates.base import CoordinateMap
 from zvframework.draws.block import Block
 from zvframework.draws.repeats import useful_draws
@@ -45,13 +48,14 @@ _HUB_FITS = ((4, 24), (7, 60), (10, 150), (13, 300))
 _LOCAL_FIELDS = 640
 _DRAWS_PER_LOCAL_FIELD = 5
 
+_Learned = TypeVar("_Learned")
+
 
 @frozen(eq=False)
 class DefaultLaws:
     """The laws that suit the draws and the quantities of a `sample`. Each is learned once."""
 
     sample: Block
-    _local_fields: dict[int, LocalFields] = field(factory=dict, init=False)
 
     @classmethod
     def of(cls, sample: Block) -> DefaultLaws:
@@ -85,9 +89,8 @@ class DefaultLaws:
         hubs = LogisticFields(degree, max(min(size, most // 4), 2 * len(law.hubs)), law)
         if (size := min(most - hubs.size, _LOCAL_FIELDS)) < len(self._view.names):
             return []
-        if size not in self._local_fields:
-            self._local_fields[size] = LocalFields(law, size).adapt(self._view)
-        operator = Stack(SteinField(maps=law), (SteinField(), self._local_fields[size]))
+        fields = self._once(f"{size} fields", lambda: LocalFields(law, size).adapt(self._view))
+        operator = Stack(SteinField(maps=law), (SteinField(), fields))
         return [Estimator(operator, hubs, law=law)]
 
     def for_dependent_locals(self, max_controls: int) -> list[Estimator]:
@@ -141,11 +144,15 @@ class DefaultLaws:
     @cached_property
     def groups(self) -> SeparateGroups | None:
         """The groups of locals, if they are independent given the hubs."""
-        return SeparateGroups.find(self._view, self._hierarchy)
+        return self._once("groups", lambda: SeparateGroups.find(self._view, self._hierarchy))
 
     @cached_property
     def _hierarchy(self) -> Hierarchy | None:
-        return hierarchy_if_any(self._view)
+        return self._once("hierarchy", lambda: hierarchy_if_any(self._view))
+
+    def _once(self, name: str, learn: Callable[[], _Learned]) -> _Learned:
+        """Learn what depends on the draws alone, and so serves all quantities of a summary."""
+        return shared((name, self.sample.draws), learn)
 
     @cached_property
     def _view(self) -> Block:
@@ -157,7 +164,7 @@ class DefaultLaws:
             return None
         if not 1 < len(self._view.names) <= _MOST_LOCALS:
             return None
-        law = GaussianLocals().adapt(self._view)
+        law = self._once("locals", lambda: GaussianLocals().adapt(self._view)).adapt(self._view)
         return law if law.misfit < _USELESS else None
 
     @cached_property

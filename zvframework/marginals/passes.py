@@ -48,7 +48,7 @@ def empiricals(draws: Draws, quantities: Quantities) -> Iterator[Empirical]:
     group = np.repeat(np.arange(len(edges) - 1, dtype=np.int16), np.diff(edges))
     weights = None if draws.weights is None else draws.weights.ravel()
     for part in _parts(draws, quantities):
-        for column in _columns(draws, quantities, part, 0, draws.size):
+        for column in read_columns(draws, quantities, part, 0, draws.size):
             yield Sorted.of(column, group, weights, draws.design.unit)
 
 
@@ -74,7 +74,7 @@ def _group_edges(draws: Draws) -> Array:
 
 
 @np.errstate(all="ignore")
-def _columns(draws: Draws, quantities: Quantities, part: slice, start: int, stop: int) -> Array:
+def read_columns(draws: Draws, quantities: Quantities, part: slice, start: int, stop: int) -> Array:
     """Return some rows of a `part` of the quantities, with shape (quantities, rows)."""
     columns = np.empty((part.stop - part.start, stop - start))
     most = max(256, _BATCH_VALUES // max(len(quantities.names), draws.dim))
@@ -104,7 +104,7 @@ def _on_piece(
     task: Callable[..., Any], quantities: Quantities, part: slice, source: Block, cuts: Array
 ) -> Any:
     start, stop = cuts.tolist()
-    columns = _columns(source.draws, quantities, part, start, stop)
+    columns = read_columns(source.draws, quantities, part, start, stop)
     return task(columns, source.at(slice(start, stop)))
 
 
@@ -132,7 +132,7 @@ def _tally_piece(columns: Array, block: Block) -> tuple[list[Tally], list[bool]]
 
 
 def _mixing_at_once(draws: Draws, quantities: Quantities, part: slice, walkers: int) -> Array:
-    columns = _columns(draws, quantities, part, 0, draws.size)
+    columns = read_columns(draws, quantities, part, 0, draws.size)
     by_walker = columns.reshape(len(columns), draws.chains, -1, walkers).transpose(1, 3, 2, 0)
     table = mixing_table(by_walker.reshape(draws.chains * walkers, -1, len(columns)))
     return np.array(list(table.values()))

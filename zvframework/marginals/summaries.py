@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import Any, Literal
 
 import numpy as np
+from attrs import frozen
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.cores import blas_threads
@@ -14,6 +16,7 @@ from zvframework._utils.progress import stages
 from zvframework._utils.sharing import sharing
 from zvframework.diagnostics.agreement import UNCONVERGED, not_converged
 from zvframework.draws.draws import Draws
+from zvframework.draws.quantities import Quantities
 from zvframework.errors import InputError, diverted_warnings, warn
 from zvframework.estimators.automatic import estimate
 from zvframework.estimators.estimator import Estimator
@@ -27,7 +30,7 @@ from zvframework.marginals.estimates import as_levels, as_probability
 from zvframework.marginals.layout import equal_tails, quantile_column
 from zvframework.marginals.passes import mixing_of
 from zvframework.marginals.table import Summary
-from zvframework.marginals.variables import chosen_quantities
+from zvframework.marginals.variables import chosen_quantities, part_of, parts_of
 
 __all__ = ["Summary", "summary"]
 
@@ -106,10 +109,46 @@ def summary(
     quantities = chosen_quantities(f, draws, var_names, filter_vars)
     require_room(draws, 3 * len(levels) * len(quantities.names))  # three steps for a quantile
     candidates = None if candidates is None else as_estimators(candidates)
-    raised: list[str] = []
-    shortest = ci_prob if ci_kind == "hdi" else None
+    asked = _Columns(draws, levels, ci_prob if ci_kind == "hdi" else None, check, candidates)
+    parts, raised = parts_of(len(quantities.names), draws, 3 * len(levels)), list[str]()
     # Each estimate would repeat the warnings about the draws, and the work on the controls.
-    with diverted_warnings(raised.append), sharing(), stages(5 if shortest else 4) as begin:
+    with diverted_warnings(raised.append), sharing(), stages(asked.stages * len(parts)) as begin:
+        found = [asked.of(part_of(quantities, draws, part), begin) for part in parts]
+    for flag in dict.fromkeys(raised):
+        warn(flag)
+    tables, flags = zip(*found, strict=True)
+    columns = {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
+    return Summary(
+        quantities.names,
+        quantities.labels,
+        quantities.shapes,
+        quantities.axes,
+        tuple(dict.fromkeys(chain(quantities.flags, *flags))),
+        tuple(levels.tolist()),
+        columns,
+        ci_prob=ci_prob,
+    )
+
+
+@frozen(eq=False)
+class _Columns:
+    """What is asked of each quantity. `shortest` is the probability of such an interval."""
+
+    draws: Draws
+    levels: Array
+    shortest: float | None
+    check: bool
+    candidates: list[Estimator] | None
+
+    @property
+    def stages(self) -> int:
+        return 5 if self.shortest else 4
+
+    def of(
+        self, quantities: Quantities, begin: Callable[[str], None]
+    ) -> tuple[dict[str, Array], list[str]]:
+        """Return the columns of some `quantities`, and their flags."""
+        draws, levels, check, candidates = self.draws, self.levels, self.check, self.candidates
         begin("Means")
         means = estimate(draws, quantities, check=check, candidates=candidates)
         begin("Standard deviations")
@@ -118,27 +157,16 @@ def summary(
         issued = tuple(dict.fromkeys([*means.flags, *deviations.flags]))
         marginals = Marginals.of(draws, quantities, check, candidates, issued)
         points = marginals.quantiles(levels)
-        parts = [(means, ["mean"]), (deviations, ["sd"]), (points, [*map(quantile_column, levels)])]
-        if shortest:
+        found = [(means, ["mean"]), (deviations, ["sd"]), (points, [*map(quantile_column, levels)])]
+        if self.shortest:
             begin("Shortest intervals")
-            parts.append((marginals.intervals(shortest), ["hdi_lower", "hdi_upper"]))
+            found.append((marginals.intervals(self.shortest), ["hdi_lower", "hdi_upper"]))
+        quantities.laws.clear()  # they refer back to the quantities, and so would linger
         begin("R-hat and effective sizes")
-        mixing = _mixing(draws, marginals)
-    for flag in dict.fromkeys(raised):
-        warn(flag)
-    with np.errstate(divide="ignore"):
-        gains = np.exp(np.log(points.variance_ratio).reshape(-1, len(levels)).mean(axis=1))
-    columns = _estimates(parts) | mixing | {"gain": means.variance_ratio, "quantile_gain": gains}
-    return Summary(
-        quantities.names,
-        quantities.labels,
-        quantities.shapes,
-        quantities.axes,
-        tuple(dict.fromkeys(marginals.flags)),
-        tuple(levels.tolist()),
-        columns,
-        ci_prob=ci_prob,
-    )
+        columns = _estimates(found) | _mixing(draws, marginals) | {"gain": means.variance_ratio}
+        with np.errstate(divide="ignore"):
+            logs = np.log(points.variance_ratio).reshape(-1, len(levels))
+        return columns | {"quantile_gain": np.exp(logs.mean(axis=1))}, marginals.flags
 
 
 def _mixing(draws: Draws, marginals: Marginals) -> dict[str, Array]:

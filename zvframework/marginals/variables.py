@@ -1,4 +1,4 @@
-"""Choosing the rows of a summary by `var_names` and `filter_vars`, with ArviZ's meanings."""
+"""The rows of a summary: chosen by `var_names` as in ArviZ, and worked out a part at a time."""
 
 from __future__ import annotations
 
@@ -8,12 +8,17 @@ from typing import Any
 import numpy as np
 from attrs import frozen
 
-from zvframework._utils.arrays import Array
+from zvframework._utils.arrays import Array, even_slices
 from zvframework._utils.names import Catalogue
 from zvframework.draws.block import Block
+from zvframework.draws.design import GROUPS
 from zvframework.draws.draws import Draws
 from zvframework.draws.quantities import Derived, Quantities
 from zvframework.errors import InputError, diverted_warnings, listed, warn
+from zvframework.laws.standard import can_keep
+from zvframework.marginals.passes import read_columns
+
+_MOST_MEANS = 3000  # in one part, so that the jackknife groups can hold their products
 
 
 def chosen_quantities(f: Any, draws: Draws, var_names: Any, filter_vars: str | None) -> Quantities:
@@ -44,6 +49,27 @@ def chosen_quantities(f: Any, draws: Draws, var_names: Any, filter_vars: str | N
     for flag in (flags := whole.flags * split):
         warn(flag)
     return Quantities((source,), kept.shapes, axes=kept.axes, labels=kept.labels, flags=flags)
+
+
+def parts_of(count: int, draws: Draws, means_for_each: int) -> list[slice]:
+    """Divide a `count` of quantities into parts, which bounds the memory that they take.
+
+    Each part repeats some work on the draws. So a part is larger where its own work would be small
+    beside that, as with many coordinates or a long run.
+    """
+    most = max(_MOST_MEANS, draws.size // GROUPS) // means_for_each
+    return even_slices(0, count, max(most, 2 * draws.dim))
+
+
+def part_of(quantities: Quantities, draws: Draws, part: slice) -> Quantities:
+    """Return a `part` of the quantities, with their values if there is room for them."""
+    if (count := part.stop - part.start) == len(quantities.names):
+        return quantities
+    source: Any = _Columns(quantities, np.arange(part.start, part.stop))
+    if can_keep(draws, count):
+        values = read_columns(draws, quantities, part, 0, draws.size).T
+        source = np.ascontiguousarray(values).reshape(draws.chains, draws.length, count)
+    return Quantities((source,), {"part": (count,)}, labels=quantities.labels[part])
 
 
 def _matching(catalogue: Catalogue, patterns: list[str], filter_vars: str | None) -> list[int]:

@@ -1,0 +1,40 @@
+"""Summaries of very many quantities, which are worked out a part at a time."""
+
+import numpy as np
+import pytest
+
+import zvframework as zv
+from benchmarks.speed import peak_megabytes
+from tests import mixed_models
+from tests.helpers import normal_draws, polynomial
+from zvframework.laws.model import Model
+from zvframework.marginals import variables
+
+
+@pytest.mark.parametrize("kept", [True, False])
+def test_many_quantities_are_summarised_in_parts_with_one_model(monkeypatch, kept):
+    model = mixed_models.crossed()
+    draws, learned, learn = model.draws(250), [], Model.of
+    f = {"u": model.effects, "noise": lambda x: np.exp(x[:, 2]), "again": model.effects}
+    f["sums"] = lambda x: model.effects(x) @ model.Z.T
+    whole = zv.summary(draws, f, ci_kind="hdi")
+    monkeypatch.setattr(variables, "_MOST_MEANS", 1)  # which leaves three parts
+    monkeypatch.setattr(variables, "can_keep", lambda *_: kept)
+    monkeypatch.setattr(Model, "of", lambda sample: learned.append(sample) or learn(sample))
+    parted = zv.summary(draws, f, ci_kind="hdi")
+    assert (len(learned), parted.names, parted.flags) == (1, whole.names, whole.flags)
+    assert learned[0].f.shape[1] < len(whole.names) / 2
+    for name in ("mean", "sd", "q50", "hdi_lower", "hdi_upper"):
+        gap = np.abs(parted.columns[name] - whole.columns[name])
+        assert (gap < 0.1 * whole.columns[f"mcse_{name}"]).all()
+    np.testing.assert_allclose(parted.columns["ess_bulk"], whole.columns["ess_bulk"])
+
+
+def test_the_memory_of_a_summary_does_not_grow_with_the_quantities():
+    draws = zv.Draws(*normal_draws((4, 100, 2)))
+
+    def peak(count):
+        f = draws.x @ np.random.default_rng(0).standard_normal((2, count))
+        return peak_megabytes(lambda: zv.summary(draws, f, candidates=[polynomial(1)], check=False))
+
+    assert peak(1200) < 2 * peak(300)
