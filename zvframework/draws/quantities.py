@@ -126,13 +126,18 @@ class Quantities:
         parts = [_evaluate(source, block).reshape(len(block), -1) for source in self.sources]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
+    @np.errstate(all="ignore")
+    def finite_values(self, sample: Block) -> Array:
+        """Like `evaluate`, but raise an error that locates any NaN or infinity among the draws."""
+        f = self.evaluate(sample)
+        if not np.isfinite(f).all():
+            for rows in even_slices(0, sample.draws.size, 4096):
+                self.require_finite(sample.at(rows))
+        return f
+
     def scale(self, sample: Block) -> tuple[Array, Array]:
         """Return a centre and a unit for each quantity, which keep sums of squares accurate."""
-        with np.errstate(all="ignore"):
-            f = self.evaluate(sample)
-            if not np.isfinite(f).all():
-                for rows in even_slices(0, sample.draws.size, 4096):
-                    self.require_finite(sample.at(rows))
+        f = self.finite_values(sample)
         centre = f[0] + np.average(f - f[0], axis=0, weights=sample.weights)  # exact if constant
         spread = np.maximum(f.max(axis=0) - centre, centre - f.min(axis=0))
         return centre, np.ldexp(1.0, np.frexp(np.where(spread > 0, spread, centre))[1] - 1)

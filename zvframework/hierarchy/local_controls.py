@@ -89,8 +89,8 @@ class LocalControls(FrozenGradientOperator):
             return self
         straightening, rows = self.straightening.adapt(sample), learning_rows(sample)
         quantities = Quantities.of(self.f, sample.draws)
-        quantities.scale(own := Block(rows.draws, rows.rows))  # refuses values that are not finite
-        learned = _Learned.fit(straightening, rows, quantities.evaluate(own), quantities.names)
+        values = quantities.finite_values(Block(rows.draws, rows.rows))
+        learned = _Learned.fit(straightening, rows, values, quantities.names)
         return with_state(self, f=None, straightening=straightening, _learned=learned)
 
     def apply(self, trial: TrialFunction, block: Block) -> Array:

@@ -111,7 +111,7 @@ class Marginals:
             None if candidates is None else as_estimators(candidates),
         )
         draws, quantities = sample.draws, sample.quantities
-        quantities.scale(sample)  # it locates a NaN
+        quantities.finite_values(sample)
         if not check:
             return cls(draws, quantities, given, check, list(quantities.flags))
         found = inspect_draws(draws)
