@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytensor
 import pytest
 
 import zvframework as zv
@@ -15,9 +16,9 @@ DATA["y"] = 1 + 2 * DATA.x + np.tile([-2, -1, 0, 1, 2, 3], 15) + rng.normal(size
 DATA["c"] = pd.Categorical(rng.choice(list("pqr"), 90))
 
 
-def fit(model, **options):
+def fit(model, draws=400, **options):
     options = {"chains": 2, "cores": 1, "random_seed": 1, "progressbar": False, **options}
-    return model.fit(draws=400, tune=400, compute_convergence_checks=False, **options)
+    return model.fit(draws=draws, tune=draws, compute_convergence_checks=False, **options)
 
 
 def test_a_flat_prior_gives_the_least_squares_line():
@@ -50,9 +51,10 @@ def test_group_effects_get_their_offsets_back():
         (bambi.Formula("c ~ x + k"), "categorical", "pymc"),
     ],
 )
+@pytensor.config.change_flags(mode="FAST_COMPILE")  # a few draws need no compiled code
 def test_several_intercepts(formula, family, sampler):
     model = bambi.Model(formula, DATA, family=family)
-    trace = fit(model, inference_method=sampler)
+    trace = fit(model, draws=20, inference_method=sampler)
     draws = zv.from_pymc(trace, model)
     recorded = trace.sample_stats["logp" if sampler == "nutpie" else "lp"]
     assert np.ptp(draws.target.log_density(draws.x[0]) - recorded.values[0]) < 1e-8

@@ -3,25 +3,46 @@
 import os
 import re
 import signal
-from functools import partial
+from contextlib import contextmanager
+from functools import cache, partial
 from pathlib import Path
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
 import zvframework as zv
-from tests.helpers import banknote, polynomial, skewed_draws
+from benchmarks.posteriors import funnel_draws
+from tests import test_compare
+from tests.helpers import assert_within_errors, banknote, polynomial, skewed_draws
 from zvframework.marginals import passes
 
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
 
+# Workers then start without importing Dask again, and do not profile themselves.
+QUICK = {
+    "distributed.worker.multiprocessing-method": "forkserver",
+    "distributed.worker.profile.enabled": False,
+}
+FUNNEL = funnel_draws(1000, 30)
+
+
+@contextmanager
+def local_client(workers, threads=1):
+    address = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
+    with (
+        dask.config.set(QUICK),
+        LocalCluster(n_workers=workers, threads_per_worker=threads, **address) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as c, Client(c) as client:
+    with local_client(workers=2) as client:
         yield client
 
 
@@ -38,6 +59,48 @@ def kill_one_worker(marker, driver):
         except FileExistsError:
             return
         os.kill(os.getpid(), signal.SIGKILL)
+
+
+def funnel_answers(draws):
+    f = {"scale": lambda x: np.exp(x[:, 0]), "square": lambda x: x[:, 1] ** 2}
+    return zv.estimate(draws, f), zv.quantile(draws, [0.1, 0.5], lambda x: x[:, :2])
+
+
+@cache
+def local_funnel_answers():
+    means, quantiles = funnel_answers(zv.Draws(*FUNNEL))
+    assert "GaussianLocals" in means.choice[0]
+    assert_within_errors(means, np.exp([1 / 8, 1 / 2]))
+    return means, quantiles
+
+
+def assert_as_local(results):
+    for result, local in zip(results, local_funnel_answers(), strict=True):
+        assert np.all(np.abs(result.mean - local.mean) <= 1e-3 * local.se + 1e-12)
+        # Refitting a high degree in one hub magnifies the rounding of other blocks.
+        assert result.se == pytest.approx(local.se, rel=1e-2, abs=1e-12)
+
+
+def assert_changes_nothing(client):
+    with zv.parallel(client):
+        study = test_compare.study(lambda rng: test_compare.normal(rng))
+        results = funnel_answers(zv.Draws(*FUNNEL))
+    test_compare.assert_same(study, test_compare.study())
+    assert_as_local(results)
+
+
+def test_one_worker_with_two_threads_changes_no_comparison_or_hierarchy():
+    with local_client(workers=1, threads=2) as client:
+        assert_changes_nothing(client)
+
+
+def test_two_workers_change_no_comparison_or_hierarchy(client):
+    assert_changes_nothing(client)
+
+
+def test_dask_arrays_give_the_hierarchy_of_numpy_arrays(client):
+    lazy = client.persist([da.from_array(a, (1, 500, -1)) for a in FUNNEL])
+    assert_as_local(funnel_answers(zv.Draws(*lazy)))
 
 
 def test_dask_arrays_give_the_answer_of_numpy_arrays(client):
@@ -92,10 +155,11 @@ def test_dask_arrays_give_the_marginals_of_numpy_arrays(client, long_run):
     lazy = zv.Draws(*client.persist([da.from_array(a, (1, 2000, 2)) for a in long_run]))
     here = zv.Draws(*long_run)
     f, lazy_f = ({"x": lambda x: x[:, 0], "largest": d.x.max(axis=2)} for d in (here, lazy))
-    summary = partial(zv.summary, ci_kind="hdi", candidates=[polynomial(1)], check=False)
+    options = {"candidates": [polynomial(1)], "check": False}
+    summary = partial(zv.summary, ci_kind="hdi", **options)
     assert_same_table(summary(lazy, lazy_f), summary(here, f))
     for call, points in [(zv.quantile, [0.05, 0.5]), (zv.density, [1, 2])]:
-        assert_same(*(call(draws, points, f["x"], check=False) for draws in (lazy, here)))
+        assert_same(*(call(draws, points, f["x"], **options) for draws in (lazy, here)))
 
 
 @pytest.mark.parametrize("stage", ["_tally_piece", "_batch_piece"])
