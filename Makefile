@@ -4,7 +4,14 @@ BIN = $(VENV)/bin
 LOWEST = $(VENV)-lowest
 NEWEST = $(VENV)-newest
 CONDA ?= $(firstword $(foreach name,micromamba mamba conda,$(shell command -v $(name))))
-NEWEST_TESTS ?= $(shell grep -liE 'arviz|bambi|pymc|test-newest' tests/extras/test_*.py)
+# What touches PyMC, ArviZ or CmdStan. The snippets also meet every other sampler's newest release.
+NEWEST_TESTS ?= $(patsubst %,tests/extras/test_%.py,arviz bambi model_evidence pymc pymc_record \
+	snippets stan_programs tutorial) \
+	tests/extras/test_emcee.py::test_bounds_by_name_and_walkers_as_the_chains_of_f \
+	--deselect tests/extras/test_model_evidence.py::test_numpyro
+
+# $(call install,ENV) installs into that environment: with pip, unless UV names the quicker uv.
+install = $(if $(UV),$(UV) pip install --python $(1)/bin/python,$(1)/bin/python -m pip install) --quiet
 
 .PHONY: demo test test-extras test-lowest test-newest lint bench docs
 
@@ -30,6 +37,8 @@ test-newest: $(NEWEST)/.installed
 bench: $(VENV)/.test-extras
 	$(BIN)/python -m benchmarks.speed
 
+# PyMC's compiled code is then shared with the tests of the extras.
+docs: export PYTENSOR_FLAGS ?= gcc__cxxflags=-O0
 docs: $(VENV)/.docs docs/_build/.current
 	$(BIN)/python -m sphinx --quiet --fail-on-warning -d docs/_build/doctrees docs docs/_build/html
 	@echo "The manual is at docs/_build/html/index.html"
@@ -47,13 +56,17 @@ lint: $(VENV)/.lint
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable .
+	$(call install,$(VENV)) --editable .
 	touch $@
 
 # Each extra of pyproject.toml is installed when a target first needs it.
 $(VENV)/.%: $(VENV)/.core
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(call install,$(VENV)) --editable ".[$*]"
 	touch $@
+
+$(VENV)-uv/bin/uv:
+	$(PYTHON) -m venv $(VENV)-uv
+	$(VENV)-uv/bin/python -m pip install --quiet uv
 
 # Each core dependency at the floor that pyproject.toml declares.
 $(LOWEST)/.installed: pyproject.toml
@@ -61,7 +74,7 @@ $(LOWEST)/.installed: pyproject.toml
 	$(LOWEST)/bin/python -c 'import sys, tomllib; \
 		floors = tomllib.load(sys.stdin.buffer)["project"]["dependencies"]; \
 		print("\n".join(floors).replace(">=", "=="))' < pyproject.toml > $(LOWEST)/floors.txt
-	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/floors.txt --editable ".[test]"
+	$(call install,$(LOWEST)) --constraint $(LOWEST)/floors.txt --editable ".[test]"
 	touch $@
 
 # Bambi, PyMC 6 and ArviZ 1 need Python 3.12. CmdStan brings its own compiler.
@@ -74,5 +87,5 @@ $(NEWEST)/.created:
 	touch $@
 
 $(NEWEST)/.installed: $(NEWEST)/.created pyproject.toml
-	$(NEWEST)/bin/python -m pip install --quiet --editable ".[test-extras]"
+	$(call install,$(NEWEST)) --editable ".[test-extras]"
 	touch $@
