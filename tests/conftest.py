@@ -1,5 +1,7 @@
 import os
 
+import pytest
+
 # The tests run in parallel processes on small arrays, where BLAS threads only get in the way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -12,8 +14,16 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "fixed_seed: needs its very draws, so --seed leaves it out")
     if shift := config.getoption("seed"):
         shift_seeds(shift)
+
+
+def pytest_runtest_setup(item):
+    """The manual shows the output of the seeds that it names, so it has fixed seeds too."""
+    fixed = item.get_closest_marker("fixed_seed") or item.path.name == "test_docs.py"
+    if fixed and item.config.getoption("seed"):
+        pytest.skip("needs its own seed")
 
 
 def shift_seeds(shift):

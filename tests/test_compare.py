@@ -210,7 +210,9 @@ def study(sample=normal):
 def assert_same(found, expected):
     for name in ("estimates", "se", "baseline", "warned"):
         assert np.array_equal(getattr(found, name), getattr(expected, name), equal_nan=True)
-    assert (found.flags, found.notes[-1]) == (expected.flags, expected.notes[-1])
+    assert found.flags == expected.flags
+    ours, theirs = ([note for note in c.notes if "warned" in note] for c in (found, expected))
+    assert ours == theirs
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")

@@ -66,9 +66,11 @@ def test_unconverged_chains_claim_no_gain():
 
 
 def test_a_summary_never_shows_a_high_r_hat_in_silence():
-    for seed in range(20):
-        table = zv.summary(zv.Draws(*normal_draws((2, 8, 3), seed)), quantiles=0.5)
-        assert table.columns["r_hat"].max() <= 1.2 or "converged" in said(table)
+    runs = (zv.Draws(*normal_draws((2, 8, 3), seed)) for seed in range(40))
+    tables = [zv.summary(draws, quantiles=0.5) for draws in runs]
+    high = [table for table in tables if table.columns["r_hat"].max() > 1.2]
+    assert high
+    assert all("converged" in said(table) for table in high)
 
 
 @pytest.mark.parametrize(("apart", "gap"), [(8, 8.0), (1, 2.0), (0, 0.0)])

@@ -48,6 +48,7 @@ def test_agrees_with_zvcv(key, degree):
         (functional(OPERATORS[1], kernel="rational_quadratic", bandwidth=1, degree=1), 0.89843773),
     ],
 )
+@pytest.mark.fixed_seed
 def test_other_kernels_and_the_second_order_agree_with_zvcv(estimator, expected):
     """The expected values are those of CF and SECF in ZVCV 2.1.3 on the same draws."""
     x, s = skewed_draws((80, 3))

@@ -89,7 +89,9 @@ def test_kernels_narrower_than_a_bin_do_not_lower_the_error_of_a_density(monkeyp
     draws = zv.Draws(chains((4, 25_000, 1)).repeat(8, axis=1))  # as if most moves were rejected
     points = np.linspace(-1, 1, 21)
     found, exact = both_ways(monkeypatch, lambda: zv.density(draws, points, check=False))
-    assert found.se == pytest.approx(exact.se, rel=0.15)
+    # Each log ratio has a standard deviation of under 0.1, and there are 21.
+    assert np.log(found.se / exact.se).mean() == pytest.approx(0, abs=0.08)
+    assert found.se == pytest.approx(exact.se, rel=0.4)
 
 
 @pytest.mark.parametrize("values", [300, 3000])

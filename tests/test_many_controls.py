@@ -71,16 +71,20 @@ def test_without_a_penalty_it_is_least_squares(rule):
 
 @pytest.mark.parametrize("rule", RULES, ids=repr)
 def test_a_refit_does_not_learn_f_from_the_group_that_it_leaves_out(rule):
-    x, s = skewed_draws((96, 14))
-    f = np.random.default_rng(1).standard_normal((1, 96, 8)) + 0.5 * x[:, :8]
-    groups, fit, u, _ = fitted(estimator_for(rule), zv.Draws(x, s), f)
-    thetas = coefficients_without_each_group(groups, fit)
-    held_out = np.vstack([u[6 * g : 6 * g + 6] @ theta for g, theta in enumerate(thetas)])
-    # Most of f is noise, so only a fit that has seen a draw can cancel it there.
-    noise = (f[0] - 0.5 * x[:, :8]) / groups.f_unit
-    assert np.mean(noise * (u @ fit.coefficients)) < 0
-    products = noise * held_out
-    assert products.mean() > -4 * products.std() / np.sqrt(products.size)
+    """Most of f is noise, so only a fit that has seen a draw can cancel it there."""
+    seen = unseen = 0.0
+    for seed in range(4):
+        x, s = skewed_draws((96, 14), seed)
+        noise = np.random.default_rng(100 + seed).standard_normal((96, 8))
+        f = noise + 0.5 * x[:, :8]
+        groups, fit, u, _ = fitted(estimator_for(rule), zv.Draws(x, s), f[None])
+        thetas = coefficients_without_each_group(groups, fit)
+        held_out = np.vstack([u[6 * g : 6 * g + 6] @ theta for g, theta in enumerate(thetas)])
+        seen -= np.mean(noise * (u @ fit.coefficients))
+        unseen -= np.mean(noise * held_out)
+    # A leak gives 1. The refits share a penalty that all the draws chose, which leaves 0.25 ± 0.1.
+    assert seen > 0
+    assert unseen / seen < 0.65
 
 
 @pytest.mark.parametrize(

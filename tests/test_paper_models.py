@@ -56,7 +56,7 @@ def test_the_reference_means_come_from_the_quadrature(name, tolerance):
 
 
 def test_garch_means_agree_with_quadrature():
-    draws = zv.MALA().sample(garch(), 1500, rng=0)
+    draws = zv.MALA().sample(garch(), 1000, chains=16, rng=0)
     result = zv.Estimator(zv.Schrodinger(original_scale=True), zv.Polynomial(3)).estimate(draws)
     assert_within_errors(result, GARCH_MEANS, slack=1e-7)
     assert np.all(result.variance_ratio > 1000)

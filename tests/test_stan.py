@@ -92,7 +92,8 @@ def test_rows_are_labelled_as_the_columns_and_positional_names_count_from_0(tmp_
 
 def test_a_non_finite_quantity_is_an_error_only_when_it_is_asked_for():
     draws = read("shapes")
-    assert np.isfinite(zv.average(draws, draws.quantities["A"], check=False).mean).all()
+    mean = zv.average(draws, draws.quantities["A"], check=False).mean
+    assert mean == pytest.approx(draws["A"].mean(axis=(0, 1)).ravel())
     with pytest.raises(zv.InputError, match="pinf"):
         zv.average(draws, "pinf")
     with pytest.warns(zv.ZVWarning, match="no mean of pinf, ninf, nan1, nan2"):

@@ -320,8 +320,9 @@ def test_intervals_of_rare_events_cover_within_the_unit_interval(rho):
 
 def test_an_indicator_gets_the_same_interval_from_estimate():
     x, s = normal_draws((4, 500, 1))
-    draws, f = zv.Draws(x, s), {"rare": x[..., 0] > 2.9, "mean": x[..., 0] - 3}
-    result = zv.estimate(draws, f)
+    rare = x[..., 0] > np.sort(x, axis=None)[-5]
+    draws, f = zv.Draws(x, s), {"rare": rare, "mean": x[..., 0] - 3}
+    result = zv.estimate(draws, f, candidates=[polynomial(1)])  # richer ones could be exact
     assert result["rare"].interval()[0] > 0
     assert result["mean"].interval()[1] == pytest.approx(-3)
     count = f["rare"].sum()
