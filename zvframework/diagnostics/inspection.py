@@ -11,8 +11,9 @@ from attrs import evolve, frozen
 from zvframework._utils.arrays import Array, is_lazy
 from zvframework._utils.memory import explained_shortage
 from zvframework.coordinates.chart import Chart
+from zvframework.diagnostics.causes import Cause, Fault
 from zvframework.diagnostics.density import Density
-from zvframework.diagnostics.faults import Cause, Fault, find_fault
+from zvframework.diagnostics.faults import find_fault
 from zvframework.diagnostics.records import divergence_warnings, require_moderate_scale
 from zvframework.diagnostics.tails import thinned
 from zvframework.diagnostics.walls import Wall, find_bounds, linear_form

@@ -7,16 +7,10 @@ from attrs import evolve
 
 from zvframework._utils.arrays import Array
 from zvframework.diagnostics.beyond import with_unseen_errors
+from zvframework.diagnostics.causes import Cause, Fault
 from zvframework.diagnostics.context import CheckContext, weighted
-from zvframework.diagnostics.faults import (
-    NOT_THE_GRADIENT,
-    TOO_SLOW,
-    Cause,
-    Fault,
-    find_direct_fault,
-    find_fault,
-    gradient_is_right,
-)
+from zvframework.diagnostics.direct_faults import find_direct_fault, gradient_is_right
+from zvframework.diagnostics.faults import NOT_THE_GRADIENT, TOO_SLOW, find_fault
 from zvframework.diagnostics.identities import check_identities
 from zvframework.diagnostics.inspection import WIDENED, refusal
 from zvframework.diagnostics.records import divergence_warnings
