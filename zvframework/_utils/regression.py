@@ -1,15 +1,19 @@
 """Least squares through the normal equations, for the many small fits that learn a part.
 
-`solve_normal`, `regress` and `standardised` take one row for each draw. The others take one column
-for each draw, as the hierarchy's arrays have.
+The functions up to `standardised` take one row for each draw. The others take one column for each
+draw, as the hierarchy's arrays have.
 """
 
 from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import lapack
 
 from zvframework._utils.arrays import Array
+from zvframework._utils.execution import map_on_cores
 
 _LEAST_RIDGE = 1e-13  # of each column's sum of squares: above rounding, so copies do no harm
 _RIDGE = 1e-10  # the same, where the equations are solved only once
@@ -38,6 +42,17 @@ def regress(columns: Array, responses: Array) -> tuple[Array, Array]:
     """
     coefficients = solve_normal(columns.T @ columns, columns.T @ responses)
     return coefficients, responses - columns @ coefficients
+
+
+def without_each_fold(left: Array, right: Array, folds: Sequence[slice]) -> Array:
+    """Return leftᵀ right, summed over all rows but those of each fold, shape (folds, p, q)."""
+    sums = map_on_cores(lambda rows: left[rows].T @ right[rows], folds, left.size * right.shape[1])
+    return np.tensordot(1 - np.eye(len(folds)), sums, 1)  # a difference could lose digits
+
+
+def fold_slices(folds: Array, count: int) -> list[slice]:
+    """Return the rows of each of `count` folds, given the sorted fold of each row."""
+    return [slice(*ends) for ends in pairwise(folds.searchsorted(range(count + 1)))]
 
 
 def standardised(columns: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array
-from zvframework._utils.regression import solve_normal, standardised
+from zvframework._utils.regression import fold_slices, solve_normal, standardised, without_each_fold
 from zvframework.laws.indices import Recogniser, links_for
 from zvframework.laws.links import Link
 
@@ -71,7 +71,7 @@ class LinearIndices:
         basis = (left.clip(min=_EXACT).argmin(axis=0))[served]
         found = np.zeros((folds.max() + 1, fits[0].columns.shape[1], served.sum()))
         for k, fit in enumerate(fits):
-            found[:, :, basis == k] = fit.without_each_fold(linked[:, served][:, basis == k])
+            found[:, :, basis == k] = fit.cross_fitted(linked[:, served][:, basis == k])
         offsets, loadings = np.split(found, [of_hubs.shape[1]], axis=1)
         kept = [link if serve else None for link, serve in zip(links, served, strict=True)]
         return cls(kept, left.min(axis=0), basis == len(bases) - 1, basis > 0, loadings, offsets)
@@ -98,15 +98,12 @@ class _Regression:
         residuals = y - self.columns @ solve_normal(self.gram, self.columns.T @ y)
         return np.asarray(np.mean(residuals**2, axis=0) * (n / (n - k)) ** 2)
 
-    def without_each_fold(self, y: Array) -> Array:
+    def cross_fitted(self, y: Array) -> Array:
         """Return the coefficients of the columns before centring, shape (folds, k, m)."""
-        cross, found = self.columns.T @ y, []
-        for fold in range(self.folds.max() + 1):
-            own = self.columns[self.folds == fold]
-            found.append(
-                solve_normal(self.gram - own.T @ own, cross - own.T @ y[self.folds == fold])
-            )
-        coefficients = np.array(found)
+        order = np.argsort(self.folds, kind="stable")
+        x, folds = self.columns[order], fold_slices(self.folds[order], self.folds.max() + 1)
+        grams, crosses = (without_each_fold(x, each, folds) for each in (x, y[order]))
+        coefficients = np.array(list(map(solve_normal, grams, crosses)))
         # An effect may be tiny at most draws, and any stray term would then swamp it.
         least = _EXACT + _STRAY * np.minimum(self.left(y), _NEARLY)
         coefficients[:, 1:] *= (coefficients**2 * np.diag(self.gram)[:, None] > least * len(y))[

@@ -14,7 +14,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from zvframework._utils.arrays import EPS, Array
-from zvframework._utils.regression import solve_normal, standardised
+from zvframework._utils.regression import fold_slices, solve_normal, standardised, without_each_fold
 from zvframework.laws.covariance import Covariance
 from zvframework.laws.factors import EffectsMap
 from zvframework.laws.matrices import Blocks, Layout
@@ -153,7 +153,7 @@ class LinearScore:
     ) -> Sequence[LinearScore]:
         """Fit a model without each of `count` folds. Row i of `x` and `score` is in `folds[i]`."""
         order = np.argsort(folds, kind="stable")
-        x, score, edges = x[order], score[order], folds[order].searchsorted(np.arange(1, count))
+        x, score, parts = x[order], score[order], fold_slices(folds[order], count)
         xi, (scales, inverse, _) = x[:, structure.locals], structure.effects_map.at(x)
         force = inverse.transposed(score[:, structure.locals] + structure.prior * xi)
         effects, weights = scales(xi), structure.weights(x)
@@ -164,7 +164,7 @@ class LinearScore:
         balance = np.linalg.norm(sizes, axis=0) / np.linalg.norm(sizes * force, axis=0).clip(1e-100)
         counts = 1 / np.hypot(1, np.minimum(balance, sizes.max(axis=0)) / sizes)
         counts /= np.sqrt(weights.mean(axis=1, keepdims=True))
-        found, errors = _without_each_fold(columns, force, counts, edges)
+        found, errors = _weighted_fits(columns, force, counts, parts)
         shape = (count, weights.shape[1], -1, xi.shape[1])
         shifts, slopes = np.split(found.reshape(shape), [1 + hubs.shape[1]], axis=2)
         # Each entry of M is fitted twice, and the two are averaged by their precisions.
@@ -234,25 +234,25 @@ class LinearScore:
         return Covariance.of_precision(blocks, border, common, self.usual)
 
 
-def _without_each_fold(
-    columns: Array, responses: Array, counts: Array, edges: Array
+def _weighted_fits(
+    columns: Array, responses: Array, counts: Array, folds: Sequence[slice]
 ) -> tuple[Array, Array]:
     """Regress `responses`, (n, m), on `columns`, (n, k), with rows multiplied by `counts`, (n, m).
 
-    Returns the coefficients without each stretch of rows between `edges`, shape (folds, k, m), and
+    Returns the coefficients without the rows of each of the `folds`, shape (folds, k, m), and
     their variances as if the columns were orthogonal, up to a common factor.
     """
-    found, errors = np.empty((2, len(edges) + 1, columns.shape[1], responses.shape[1]))
+    found, errors = np.empty((2, len(folds), columns.shape[1], responses.shape[1]))
     probes = np.log(counts[:: 1 + len(counts) // 16])
     kinds = np.unique((probes - probes[0]).round(), axis=1, return_inverse=True)[1].ravel()
     for kind in np.unique(kinds):  # responses with like counts share their sums of squares
         rows = np.flatnonzero(kinds == kind)
         common = counts[:, rows].min(axis=1, keepdims=True)
-        left, right = (np.split(a * common, edges) for a in (columns, responses[:, rows]))
-        sums = [(a.T @ a, a.T @ b, np.sum(b * b, axis=0)) for a, b in zip(left, right, strict=True)]
-        for fold in range(len(sums)):
-            others = sums[:fold] + sums[fold + 1 :]
-            gram, cross, total = (np.sum(a, 0) for a in zip(*others, strict=True))
+        left, right = columns * common, responses[:, rows] * common
+        factors = (left, left), (left, right), (right * right, np.ones(common.shape))
+        sums = (without_each_fold(a, b, folds) for a, b in factors)
+        for fold, (gram, cross, squares) in enumerate(zip(*sums, strict=True)):
+            total = squares[:, 0]
             found[fold][:, rows] = coefficients = solve_normal(gram, cross)
             residue = np.abs(total - np.sum(coefficients * cross, axis=0)) + EPS * total
             errors[fold][:, rows] = (residue + 1e-150) / (np.diag(gram)[:, None] + 1e-150)

@@ -10,14 +10,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 from attrs import frozen
 from scipy.linalg import lapack
 
 from zvframework._utils.arrays import Array
-from zvframework._utils.execution import map_on_cores
+from zvframework._utils.regression import without_each_fold
 from zvframework.laws.normal_scores import location_scale, warp
 from zvframework.laws.terms import Fields
 
@@ -55,20 +54,19 @@ class FieldRegression:
     fields : Fields
     monomials : array, shape (terms, n)
     controls : array, shape (fields, n)
-    folds : tuple of slice
+    folds : sequence of slice
         The rows of each fold.
     """
 
     fields: Fields
     monomials: Array
     controls: Array
-    folds: tuple[slice, ...]
+    folds: Sequence[slice]
 
     @classmethod
-    def of(cls, fields: Fields, z: Array, score: Array, edges: Sequence[int]) -> FieldRegression:
-        """Evaluate the fields at points and scores of shape (dim, n), cut into folds at `edges`."""
+    def of(cls, fields: Fields, z: Array, score: Array, folds: Sequence[slice]) -> FieldRegression:
+        """Evaluate the fields at points and scores of shape (dim, n), cut into `folds`."""
         monomials = fields.terms.values(z)
-        folds = tuple(slice(a, b) for a, b in pairwise(edges))
         return cls(fields, monomials, fields.controls(monomials, score), folds)
 
     def along_axis(self, y: Array, axis: int, sign: float) -> Steering | None:
@@ -103,9 +101,7 @@ class FieldRegression:
         return self._without_each_fold(self.controls, self.controls)
 
     def _without_each_fold(self, left: Array, right: Array) -> Array:
-        work = left.size * len(right)
-        sums = np.array(map_on_cores(lambda at: left[:, at] @ right[:, at].T, self.folds, work))
-        return np.asarray(sums.sum(axis=0) - sums)
+        return without_each_fold(left.T, right.T, self.folds)
 
     def _best(
         self,

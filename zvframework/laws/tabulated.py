@@ -11,7 +11,7 @@ from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.options import with_state
-from zvframework._utils.regression import solve_normal
+from zvframework._utils.regression import fold_slices, solve_normal, without_each_fold
 from zvframework.coordinates.base import CoordinateMap
 from zvframework.coordinates.chart import Chart
 from zvframework.draws.block import Block, rows_to_fit
@@ -78,7 +78,7 @@ class TabulatedMarginal(ConditionalLaw):
         rows = rows.at(rows.index[np.argsort(_folds(rows), kind="stable")])
         hubs = self.marginalization and self.marginalization.adapt(evolve(rows, quantities=None))
         points, y = _Points.of(rows, hubs), rows.f
-        lesson = _Lesson(points, points.at(rows), _folds(rows).searchsorted(range(FOLDS + 1)))
+        lesson = _Lesson(points, points.at(rows), _folds(rows))
         if lesson.distinct < FEWEST_DRAWS:
             raise InputError(
                 f"A marginal score is learned from at least {FEWEST_DRAWS} different draws, and "
@@ -228,11 +228,11 @@ class _Route:
 
 @frozen(eq=False)
 class _Lesson:
-    """The draws from which fields are learned. Each fold starts at one of the `edges`."""
+    """The draws from which fields are learned. They are sorted by their `folds`."""
 
     points: _Points
     at: _At
-    edges: Array
+    folds: Array
     _regressions: dict[tuple[_Space, int], FieldRegression] = field(factory=dict, init=False)
 
     @cached_property
@@ -274,11 +274,11 @@ class _Lesson:
 
     def _regression(self, space: _Space, most: int) -> FieldRegression:
         if (regression := self._regressions.get((space, most))) is None:
-            z, score = space.problem(self.at, np.repeat(np.arange(FOLDS), np.diff(self.edges)))
+            z, score = space.problem(self.at, self.folds)
             hubs = self.points.hubs[:3] if space is self._whole else ()
             hubs = (0, 1, 2)[: len(z)] if space.directions is None else hubs
             fields = nested_fields(len(z), min(most, self.distinct // _ROWS_PER_FIELD), hubs)
-            regression = FieldRegression.of(fields, z, score, self.edges.tolist())
+            regression = FieldRegression.of(fields, z, score, fold_slices(self.folds, FOLDS))
             if space in (self._whole, self._hubs):
                 self._regressions[space, most] = regression
         return regression
@@ -305,8 +305,7 @@ class _Lesson:
         dim = len(self.at.x)
         if self.distinct < _ROWS_PER_FIELD * dim:
             return np.broadcast_to(np.eye(dim), (FOLDS, dim, dim))
-        score = np.vstack([self.at.score, np.ones(self.edges[-1])])
-        parts = zip(*(np.split(a, self.edges[1:-1], 1) for a in (score, self.at.x)), strict=True)
-        grams, crosses = map(np.array, zip(*((s @ s.T, s @ x.T) for s, x in parts), strict=True))
-        others = zip(grams.sum(axis=0) - grams, crosses.sum(axis=0) - crosses, strict=True)
-        return np.array([-solve_normal(gram, cross)[:-1].T for gram, cross in others])
+        score = np.vstack([self.at.score, np.ones(len(self.folds))]).T
+        folds = fold_slices(self.folds, FOLDS)
+        grams, crosses = (without_each_fold(score, each, folds) for each in (score, self.at.x.T))
+        return -np.array([slopes[:-1].T for slopes in map(solve_normal, grams, crosses)])

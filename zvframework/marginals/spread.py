@@ -10,6 +10,7 @@ from scipy import special
 
 from zvframework._utils.arrays import EPS, Array
 from zvframework.fitting.jackknife import Jackknife
+from zvframework.rules.groups import jackknife_error
 
 _ANCHORS = np.linspace(-3, 3, 9)  # normal scores, between which relative variances are pooled
 _REACH = 1 + 1e-9  # so that rounding does not leave an atom just outside an interval
@@ -22,9 +23,7 @@ _ADDED = 2.0  # effective draws on each side of a threshold, as in Agresti and C
 
 def jackknife_variance(rows: Array) -> Array:
     """Return the variance from estimates on all draws, followed by those without each group."""
-    groups = len(rows) - 1
-    deviations = rows[1:] - rows[1:].sum(axis=0) / groups
-    return np.asarray((deviations * deviations).sum(axis=0) * (1 - 1 / groups))
+    return jackknife_error(rows[1:]) ** 2
 
 
 def as_estimates(rows: Array, se: Array) -> Jackknife:
