@@ -15,7 +15,7 @@ from tests.helpers import (
 from zvframework.draws.quantities import Quantities
 from zvframework.estimators.estimator import plan_of, subsample
 from zvframework.estimators.search import search
-from zvframework.fitting.extrapolation import ErrorParts
+from zvframework.fitting.errors import ErrorParts
 from zvframework.fitting.fits import fit_plans
 from zvframework.fitting.jackknife import Jackknife
 from zvframework.fitting.selection import Candidate, average

@@ -19,6 +19,7 @@ from zvframework.diagnostics.tails import second_look
 from zvframework.diagnostics.zero_mean import GroupTotals, Outcome, Verdict
 from zvframework.draws.block import Block
 from zvframework.errors import listed, warn
+from zvframework.fitting.errors import holding_plain
 from zvframework.fitting.fits import AppliedFit
 from zvframework.fitting.jackknife import Jackknife, plain_estimate
 from zvframework.operators.gradient import GradientOperator
@@ -71,14 +72,7 @@ def check_estimate(context: CheckContext) -> tuple[Jackknife, tuple[str, ...]]:
         warn(flag)
     if doubt is None and context.broken is None:
         return estimate, flags
-    return widened(estimate, plain_estimate(context.groups)), flags
-
-
-def widened(estimate: Jackknife, plain: Jackknife) -> Jackknife:
-    """Return the estimates with errors whose 95% intervals hold those of the plain ones."""
-    return estimate.with_se(
-        np.maximum(estimate.se, plain.se + np.abs(estimate.mean - plain.mean) / 2)
-    )
+    return holding_plain(estimate, plain_estimate(context.groups)), flags
 
 
 def _doubt_about_gradient(context: CheckContext) -> str | None:

@@ -23,7 +23,7 @@ from zvframework.errors import InputError, listed
 from zvframework.estimators.renormalized import Renormalized, Term
 from zvframework.estimators.report import report
 from zvframework.estimators.result import Result
-from zvframework.fitting.extrapolation import tested_estimate
+from zvframework.fitting.errors import tested_estimate
 from zvframework.fitting.fits import AppliedFit, Plan, fit_plans
 from zvframework.fitting.jackknife import controlled_estimate
 from zvframework.fitting.streaming import accumulate_stream

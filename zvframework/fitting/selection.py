@@ -8,25 +8,14 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array
-from zvframework.fitting.extrapolation import ErrorParts
+from zvframework.fitting.errors import ErrorParts, reaching
 from zvframework.fitting.jackknife import Jackknife
 from zvframework.rules.base import Fit
-from zvframework.rules.groups import Groups, jackknife_error
+from zvframework.rules.groups import Groups
 
 # Powers from 2 to 4 gained within 2% of one another on the development posteriors, on average.
 _SHARPNESS = 3.0  # a rival with twice the loss gets an eighth of the weight
 _CLOSE = 4.0  # the ratio of losses beyond which a rival gets none, and counts as cruder
-_MOST_WIDENING = 3.0  # measured: a larger factor widened errors and hardly raised the coverage
-# An error is widened to reach the estimate of any finer fit that is nearly as precise. The two
-# limits were set on funnels whose neck most runs miss; `benchmarks.calibration` gives the coverage.
-_NEARLY_AS_PRECISE = 2.0  # a finer fit counts if its error is less than this many times as large
-_REACH = 1.25  # its estimate then lies at most this many errors away
-# Fitted to a step on chains that are slow in a tail, each degree drifts further off with a smaller
-# error. So that reaches to within one error of a cruder fit whose error is under this multiple.
-_COMPARABLE = 3.0
-# Cornish and Fisher's expansion lengthens the long arm of a 95% interval by 0.8 times the skewness
-# of the estimate. A run that is far off has missed a long tail, and so shows half the skewness.
-_PER_SKEWNESS = 1.6
 _ROUNDING = 1e-20  # losses below this share of the plain mean's are all alike
 _HOPELESS = 1e100  # the loss of a fit that overflowed
 _TINY = 1e-300
@@ -117,13 +106,9 @@ def average(
 ) -> Jackknife:
     """Return the weighted average of the `candidates`' estimates, with its error.
 
-    Each candidate's error has its fitting part multiplied by z, where a cruder one is z > 1 errors
-    away. The average gets the same average of their errors, which is exact for perfectly correlated
-    estimates and otherwise too large. The slack pays for choosing the `shares` on the same draws.
-    What a good fit leaves is often far out in one tail, and then the error allows for its skewness.
-    So does that of the baseline if the quantities are `squares`, which are always skewed.
-    A finer fit that is nearly as precise may be the less biased, so the error also reaches it.
-    Unless the quantities are `smooth`, it reaches towards a comparable cruder fit as well.
+    It gets the same average of their errors, which is exact for perfectly correlated estimates and
+    otherwise too large. The slack pays for choosing the `shares` on the same draws. The error of
+    the baseline allows for skewness only if the quantities are `squares`, which are always skewed.
     """
     estimates = [c.parts.estimate for c in candidates]
     means, errors = (np.array([getattr(e, name) for e in estimates]) for name in ("mean", "se"))
@@ -138,20 +123,16 @@ def average(
         worse = (losses > _CLOSE * losses[i]) & (sizes < sizes[i])[:, None]
         cruder = np.where(worse, losses, np.inf).argmin(axis=0), each
         parts = candidates[i].parts
-        z = parts.distance(means[cruder], errors[cruder])
-        own = parts.widened(np.clip(z, 1, _MOST_WIDENING)) if i else errors[0]
-        lopsided = 1 + _PER_SKEWNESS * np.abs(candidates[i].skewness) * (i > 0 or squares)
-        own = np.maximum(own, jackknife_error(estimates[i].deviations) * lopsided)
+        own = parts.beside(means[cruder], errors[cruder]) if i else errors[0]
+        own = np.maximum(own, parts.lopsided(candidates[i].skewness * (i > 0 or squares)))
         used = shares[i] > 0
         se[used] += (shares[i] * own)[used]
         deviations[:, used] += (shares[i] * estimates[i].deviations)[:, used]
-    finer = (sizes[:, None] >= sizes[first]) & (errors < _NEARLY_AS_PRECISE * se) & (first > 0)
-    finer &= np.isfinite(losses)
-    se = np.maximum(se, np.where(finer, np.abs(means - mean), 0.0).max(axis=0) / _REACH)
-    cruder_fits = (sizes[:, None] < sizes[first]) & (errors < _COMPARABLE * se)
-    cruder_fits &= np.isfinite(losses) & (not smooth)
-    beyond = np.where(cruder_fits, np.abs(means - mean) - errors, 0.0)[1:].max(axis=0, initial=0.0)
-    se = np.maximum(se, beyond / _REACH)
+    tried = np.isfinite(losses)
+    finer = tried & (sizes[:, None] >= sizes[first]) & (first > 0)
+    coarser = tried & (sizes[:, None] < sizes[first]) & (not smooth)
+    coarser[0] = False
+    se = reaching(se, np.abs(means - mean), errors, finer, coarser)
     # Where an error is that of rounding, the deviations say nothing and are not stretched.
     floors = np.where(shares > 0, errors * [e.floored for e in estimates], 0.0).max(axis=0)
     return Jackknife.of(mean, deviations, floors).with_se(se)

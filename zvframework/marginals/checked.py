@@ -16,7 +16,7 @@ from zvframework.diagnostics.agreement import broken_chains
 from zvframework.diagnostics.beyond import with_unseen_errors
 from zvframework.diagnostics.inspection import WIDENED, inspect_draws
 from zvframework.diagnostics.tails import thinned
-from zvframework.diagnostics.validity import doubt_about_controls, widened
+from zvframework.diagnostics.validity import doubt_about_controls
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
 from zvframework.draws.quantities import Derived, Quantities
@@ -25,6 +25,7 @@ from zvframework.estimators.automatic import applicable
 from zvframework.estimators.estimator import Estimator, average, subsample
 from zvframework.estimators.result import Result
 from zvframework.estimators.search import as_estimators, search
+from zvframework.fitting.errors import holding_plain
 from zvframework.fitting.fits import leading_labels
 from zvframework.fitting.jackknife import Jackknife
 from zvframework.functionals.base import Functional
@@ -195,7 +196,7 @@ class Marginals:
             tuple(answer.choice.ravel().tolist()),
             (),
             tuple(self.flags),
-            widened(answer.found, answer.plain) if self.doubts else answer.found,
+            holding_plain(answer.found, answer.plain) if self.doubts else answer.found,
             answer.plain,
             labels=labels,
             axes=axes,

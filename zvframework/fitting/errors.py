@@ -1,4 +1,4 @@
-"""Errors that allow for a fit's extrapolation into tails that no draw has reached.
+"""The ways in which an error is widened, mostly for tails that no draw has reached.
 
 The jackknife measures what fitting adds to the error by leaving out draws, so it sees only the
 tails that the draws reached. Whether that is enough can be tested: a cruder fit misses the same
@@ -27,6 +27,17 @@ from zvframework.rules.subsets import groups_of
 _STABLE = 1.25  # the most that refitting may multiply an error by, if the jackknife is to stand
 _CRUDER_DRAWS = 4  # for each control of the cruder fit
 _MOST_CRUDER = 700  # controls, beyond which the test would cost more than a penalised fit itself
+_MOST_WIDENING = 3.0  # measured: a larger factor widened errors and hardly raised the coverage
+# An error is widened to reach the estimate of any finer fit that is nearly as precise. The two
+# limits were set on funnels whose neck most runs miss; `benchmarks.calibration` gives the coverage.
+_NEARLY_AS_PRECISE = 2.0  # a finer fit counts if its error is less than this many times as large
+_REACH = 1.25  # its estimate then lies at most this many errors away
+# Fitted to a step on chains that are slow in a tail, each degree drifts further off with a smaller
+# error. So that reaches to within one error of a cruder fit whose error is under this multiple.
+_COMPARABLE = 3.0
+# Cornish and Fisher's expansion lengthens the long arm of a 95% interval by 0.8 times the skewness
+# of the estimate. A run that is far off has missed a long tail, and so shows half the skewness.
+_PER_SKEWNESS = 1.6
 
 
 @frozen(eq=False)
@@ -72,6 +83,33 @@ class ErrorParts:
     def widened(self, factor: Array) -> Array:
         """Return the total error when its fitting part is multiplied by a `factor` of 1 or more."""
         return np.hypot(self.total, np.sqrt(factor**2 - 1) * self.fitting)
+
+    def beside(self, cruder_mean: Array, cruder_se: Array) -> Array:
+        """Return the total error with its fitting part times z, the distance of a cruder fit."""
+        return self.widened(np.clip(self.distance(cruder_mean, cruder_se), 1, _MOST_WIDENING))
+
+    def lopsided(self, skewness: Array | float) -> Array:
+        """Return the jackknife's error, lengthened for what a fit leaves far out in one tail."""
+        return jackknife_error(self.estimate.deviations) * (1 + _PER_SKEWNESS * np.abs(skewness))
+
+
+def reaching(se: Array, distances: Array, errors: Array, finer: Array, cruder: Array) -> Array:
+    """Lengthen errors `se`, (m,), towards comparable fits, which may be the less biased.
+
+    The other arguments have a row for each fit: how far it lies, its errors, and whether it counts
+    as a `finer` or as a `cruder` one.
+    """
+    finer = finer & (errors < _NEARLY_AS_PRECISE * se)
+    se = np.maximum(se, np.where(finer, distances, 0.0).max(axis=0) / _REACH)
+    cruder = cruder & (errors < _COMPARABLE * se)
+    return np.maximum(se, np.where(cruder, distances - errors, 0.0).max(axis=0) / _REACH)
+
+
+def holding_plain(estimate: Jackknife, plain: Jackknife) -> Jackknife:
+    """Return the estimates with errors whose 95% intervals hold those of the plain ones."""
+    return estimate.with_se(
+        np.maximum(estimate.se, plain.se + np.abs(estimate.mean - plain.mean) / 2)
+    )
 
 
 def tested_estimate(applied: AppliedFit) -> Jackknife:
