@@ -23,7 +23,7 @@ from benchmarks.hierarchies import DEVELOPMENT, HELD_OUT, hierarchy
 from benchmarks.posteriors import posteriors
 from zvframework.diagnostics.beyond import with_unseen_errors
 from zvframework.estimators import search
-from zvframework.fitting import selection
+from zvframework.fitting import errors, selection
 from zvframework.functionals.integrands import integrand_of
 
 CAP = 1e6
@@ -42,24 +42,24 @@ WIDENINGS = {
 
 def variants(call: Callable[[], zv.Result]) -> np.ndarray | None:
     """Return means and errors, (variants, 2, m): plain, as they are, and with each part off."""
-    contests, outcome = [], search._Contest.outcome
-    spy = mock.patch.object(search._Contest, "outcome", lambda c: contests.append(c) or outcome(c))
+    searches, outcome = [], search._Search.outcome
+    spy = mock.patch.object(search._Search, "outcome", lambda c: searches.append(c) or outcome(c))
     with spy, suppress(zv.InvalidControlsError):
-        if call().flags or not contests:
+        if call().flags or not searches:
             return None
-        contest, found = contests[-1], outcome(contests[-1])
+        tried, found = searches[-1], outcome(searches[-1])
         least = with_unseen_errors(found).se
         least *= least > found.estimate.se
-        smooth = integrand_of(contest.sample.quantities).functional.smooth
+        smooth = integrand_of(tried.sample.quantities).functional.smooth
 
         def averaged(without: str | None = None, **constants: float) -> list[np.ndarray]:
-            pairs = zip(contest.candidates, contest.plans, strict=True)
+            pairs = zip(tried.candidates, tried.plans, strict=True)
             kept = [c for c, plan in pairs if without is None or without not in plan.label]
-            with mock.patch.multiple(selection, **constants) if constants else nullcontext():
+            with mock.patch.multiple(errors, **constants) if constants else nullcontext():
                 estimate = selection.average(kept, selection.shares_of(kept), smooth=smooth)
             return [estimate.mean, np.maximum(estimate.se, least)]
 
-        plain = contest.candidates[0].parts.estimate
+        plain = tried.candidates[0].parts.estimate
         others = [*map(averaged, FAMILIES), *(averaged(**off) for off in WIDENINGS.values())]
         return np.array([[plain.mean, plain.se], averaged(), *others])
     return None

@@ -45,23 +45,23 @@ def search(
     while that pays, up to `max_controls`. Each quantity sees only the fits that it would have
     asked for alone, so that its answer does not depend on the others.
     """
-    contest, draws, count = _Contest(sample), sample.draws, len(sample.quantities.names)
+    tried, draws, count = _Search(sample), sample.draws, len(sample.quantities.names)
     if candidates is not None:
-        contest.enter([plan_of(each, sample) for each in (PLAIN, *as_estimators(candidates))])
-        return contest.outcome()
+        tried.enter([plan_of(each, sample) for each in (PLAIN, *as_estimators(candidates))])
+        return tried.outcome()
     limit = None if max_controls is None else as_count(max_controls, "max_controls")
     smooth = integrand_of(sample.quantities).functional.smooth
     rungs = list(default_rungs(sample, limit, count) if smooth else kernel_rungs(sample, limit))
-    contest.offer([PLAIN, *(rung.estimator for rung in rungs if rung.cheap)])
+    tried.offer([PLAIN, *(rung.estimator for rung in rungs if rung.cheap)])
     if (stepped := with_step_increments(sample)) is not None:
-        contest.enter([_with_steps(plan, stepped) for plan in contest.plans])
+        tried.enter([_with_steps(plan, stepped) for plan in tried.plans])
     exact = nearly = np.zeros(count, dtype=bool)
-    if contest.unfinished.any() and gradient_serves(draws):
-        exact, nearly = _integrate_out(contest, affordable_controls(draws, limit, count))
+    if tried.unfinished.any() and gradient_serves(draws):
+        exact, nearly = _integrate_out(tried, affordable_controls(draws, limit, count))
     for rung in rungs:
         if not rung.cheap:
-            contest.climb(rung, ~exact if rung.below else ~nearly, nearly)
-    found = contest.outcome()
+            tried.climb(rung, ~exact if rung.below else ~nearly, nearly)
+    found = tried.outcome()
     # With Gaussian locals, all that is left comes from the tails of the hubs beyond the last draw.
     in_hubs = [
         f.all_shares for f in found.fits if isinstance(f.groups.controls.trial, LogisticFields)
@@ -74,30 +74,30 @@ def _with_steps(plan: Plan, stepped: Quantities) -> Plan:
     return evolve(plan, label=label, integrand=stepped)
 
 
-def _integrate_out(contest: _Contest, most: int) -> tuple[Array, Array]:
+def _integrate_out(tried: _Search, most: int) -> tuple[Array, Array]:
     """Enter the candidates that give each quantity a control of its own, and at `most` so many.
 
     Returns which quantities `GaussianLocals` explains exactly, and which nearly.
     """
-    sample = contest.sample
+    sample = tried.sample
     laws, functional = DefaultLaws.of(sample), integrand_of(sample.quantities).functional
-    before, first = contest.least_loss, laws.of_locals(most, always=bool(np.any(functional.curved)))
+    before, first = tried.least_loss, laws.of_locals(most, always=bool(np.any(functional.curved)))
     # Adapted now, the second step gets its controls from the same pass as the first.
     second = laws.second_step(most) if functional.smooth else []
-    contest.offer(first, contest.unfinished, nested=True)
-    if (asking := contest.unfinished & (functional.curved | laws.is_wide)).any():
-        contest.offer(laws.of_marginals(), asking)
-    if contest.unfinished.any():
-        contest.offer(second, contest.unfinished)
+    tried.offer(first, tried.unfinished, nested=True)
+    if (asking := tried.unfinished & (functional.curved | laws.is_wide)).any():
+        tried.offer(laws.of_marginals(), asking)
+    if tried.unfinished.any():
+        tried.offer(second, tried.unfinished)
     exact, nearly = (np.resize(laws.explained(exactly=each), len(before)) for each in (True, False))
-    won = contest.least_loss < np.minimum(before, contest.candidates[0].loss / _WELL_SERVED)
-    asking = contest.unfinished & ~(exact & won) & functional.smooth
+    won = tried.least_loss < np.minimum(before, tried.candidates[0].loss / _WELL_SERVED)
+    asking = tried.unfinished & ~(exact & won) & functional.smooth
     if (asking & nearly).any():  # under heavier tails, arrows overfit
-        contest.offer(laws.for_dependent_locals(most), asking & nearly)
+        tried.offer(laws.for_dependent_locals(most), asking & nearly)
     if asking.any() and (groups := laws.groups) is not None:
         asking &= ~nearly | (len(groups.hierarchy.hubs) <= _FEW_HUBS) | laws.is_centred
         if asking.any():
-            contest.enter(contest.with_room(groups.plans(sample, most)), asking, nested=True)
+            tried.enter(tried.with_room(groups.plans(sample, most)), asking, nested=True)
     return exact & won, nearly & won
 
 
@@ -111,7 +111,7 @@ def as_estimators(candidates: Estimator | Iterable[Estimator]) -> list[Estimator
 
 
 @define(eq=False)
-class _Contest:
+class _Search:
     """The candidates tried so far, with the plain mean first. Losers keep only their scores."""
 
     sample: Block

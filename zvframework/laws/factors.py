@@ -24,7 +24,7 @@ _REACH = 1.5  # of that table, where the hub's range is from −1 to 1
 
 
 @frozen(eq=False)
-class Factor(ABC):
+class HubFactor(ABC):
     """A matrix F(h) that depends on one hub. Any constant matrix times F would serve as well.
 
     Attributes
@@ -56,7 +56,7 @@ class Factor(ABC):
         """Return G, likewise."""
         return layout.matrices(self.rows, self.columns, self._generator(self._position(x)), 0.0)
 
-    def among(self, kept: Array) -> Factor:
+    def among(self, kept: Array) -> HubFactor:
         """Return the factor that acts on the coordinates `kept` alone, which are in order."""
         inside = np.isin(self.rows, kept) & np.isin(self.columns, kept)
         rows, columns = (np.searchsorted(kept, a[inside]) for a in (self.rows, self.columns))
@@ -72,7 +72,7 @@ class Factor(ABC):
 
 
 @frozen(eq=False)
-class Scaling(Factor):
+class Scaling(HubFactor):
     """A diagonal factor, as of a standard deviation or a length scale: log F = ∫G dh."""
 
     def at(self, x: Array, layout: Layout) -> tuple[Blocks, Blocks]:
@@ -95,7 +95,7 @@ class Scaling(Factor):
 
 
 @frozen(eq=False)
-class Mixing(Factor):
+class Mixing(HubFactor):
     """A factor with small blocks, as of a correlation: it solves dF/dh = FG."""
 
     def at(self, x: Array, layout: Layout) -> tuple[Blocks, Blocks]:
@@ -129,11 +129,11 @@ class Mixing(Factor):
 class EffectsMap:
     """The product A of some `factors`, which start with the one that acts first."""
 
-    factors: tuple[Factor, ...]
+    factors: tuple[HubFactor, ...]
     layout: Layout
 
     @classmethod
-    def of(cls, factors: Sequence[Factor], dim: int) -> EffectsMap:
+    def of(cls, factors: Sequence[HubFactor], dim: int) -> EffectsMap:
         """Multiply `factors` of size `dim`."""
         entries = np.hstack([np.zeros((2, 0), int), *((f.rows, f.columns) for f in factors)])
         return cls(tuple(factors), Layout.joining(entries[0], entries[1], dim))

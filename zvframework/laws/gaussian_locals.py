@@ -15,7 +15,7 @@ from zvframework.draws.block import Block
 from zvframework.errors import InputError
 from zvframework.laws.base import ConditionalLaw, Given
 from zvframework.laws.linear_indices import LinearIndices
-from zvframework.laws.linear_score import Conditional
+from zvframework.laws.linear_score import LocalsLaw
 from zvframework.laws.links import Link
 from zvframework.laws.model import Model
 
@@ -86,7 +86,7 @@ class GaussianLocals(ConditionalLaw, CoordinateMap):
         view = evolve(block, chart=model.chart)
         of_hubs = model.of_hubs(view.x)
 
-        def moments(law: Conditional, fold: int, rows: Array) -> Array:
+        def moments(law: LocalsLaw, fold: int, rows: Array) -> Array:
             found = np.empty((4, len(rows), len(indices.of_effects)))
             for centred in np.unique(indices.of_effects):
                 chosen = indices.of_effects == centred
@@ -120,5 +120,5 @@ class GaussianLocals(ConditionalLaw, CoordinateMap):
         return require_adapted(self, self._model)
 
 
-def _rho(law: Conditional) -> Array:
+def _rho(law: LocalsLaw) -> Array:
     return law.marginal_score

@@ -72,7 +72,7 @@ class Structure:
 
 
 @frozen(eq=False)
-class Conditional:
+class LocalsLaw:
     """The Gaussian law of the locals at each of n draws.
 
     Attributes
@@ -187,7 +187,7 @@ class LinearScore:
         precisions = self.precisions - dropped
         return evolve(self, shifts=shifts, precisions=precisions, layout=layout, common=common)
 
-    def given(self, x: Array, score: Array) -> Conditional:
+    def given(self, x: Array, score: Array) -> LocalsLaw:
         """Return the law of the locals at points `x` with their `score`, shape (n, dim)."""
         structure = self.structure
         xi, weights = x[:, structure.locals], structure.weights(x)
@@ -200,7 +200,7 @@ class LinearScore:
 
         # ρₖ = sₖ + stepᵀ(∂ₖb − ∂ₖP·midpoint) − tr(Σ∂ₖP)/2, first through w and c, then through A.
         rho = score[:, structure.hubs]
-        law = Conditional(xi, scales, covariance, mean, step, rho)
+        law = LocalsLaw(xi, scales, covariance, mean, step, rho)
         midpoint, moved = (mean + xi) / 2, scales(step)
         forces = parts - scales(midpoint) @ self.precisions
         by_weight = np.einsum("nl,tnl->nt", moved, forces)

@@ -15,7 +15,7 @@ from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.block import Block
 from zvframework.hierarchy.fields import VectorFields
 from zvframework.laws.gaussian_locals import GaussianLocals
-from zvframework.laws.linear_score import Conditional
+from zvframework.laws.linear_score import LocalsLaw
 from zvframework.laws.model import Memory
 
 _OWN = 8  # fields for each effect, which get at most two thirds of the size
@@ -109,7 +109,7 @@ class _Products:
         memory, usual = model.memory(own + len(pairs) + len(triples)), np.linalg.norm(root, axis=1)
         return cls(loadings, usual + np.finfo(float).tiny, own, pairs.T, triples.T, memory)
 
-    def controls(self, law: Conditional) -> Array:
+    def controls(self, law: LocalsLaw) -> Array:
         """Return ∇·v + v·s for each field v, shape (n, k)."""
         deviation, step = law.scales(law.locals - law.mean), law.scales(law.step)
         covariance, count = law.effects_covariance, len(self.usual)

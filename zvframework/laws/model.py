@@ -21,7 +21,7 @@ from zvframework.hierarchy.folds import Folds
 from zvframework.hierarchy.structure import free_sample
 from zvframework.laws.covariance import arrows_of
 from zvframework.laws.linear_indices import HUB_DEGREE, LinearIndices
-from zvframework.laws.linear_score import Conditional, LinearScore, Structure
+from zvframework.laws.linear_score import LinearScore, LocalsLaw, Structure
 
 FOLDS = 4
 """Into which the draws are dealt. Each fold's law is learned from the other three."""
@@ -87,7 +87,7 @@ class Model:
     """The `fits` of the `folds`, in the coordinates of a `chart`.
 
     `spread` holds the hubs' standard deviations, and `scores` their marginal score where it has
-    been worked out. `misfit` is the mean of `Conditional.misfit`.
+    been worked out. `misfit` is the mean of `LocalsLaw.misfit`.
     """
 
     chart: Chart
@@ -97,7 +97,7 @@ class Model:
     spread: Array
     scores: Memory
     misfit: float
-    _wanted: dict[Memory, Callable[[Conditional], Array]] = field(factory=Cache, init=False)
+    _wanted: dict[Memory, Callable[[LocalsLaw], Array]] = field(factory=Cache, init=False)
 
     @classmethod
     @np.errstate(all="ignore")
@@ -134,7 +134,7 @@ class Model:
         return model
 
     def at(
-        self, x: Array, score: Array, compute: Callable[[Conditional, int, Array], Array]
+        self, x: Array, score: Array, compute: Callable[[LocalsLaw, int, Array], Array]
     ) -> Array:
         """Return ``compute(law, fold, rows)`` for the locals' law at some points, a row for each.
 
@@ -160,14 +160,14 @@ class Model:
         """Return an empty memory for `width` values at each draw."""
         return _memory(self.folds, width)
 
-    def prepare(self, memory: Memory, compute: Callable[[Conditional], Array]) -> None:
+    def prepare(self, memory: Memory, compute: Callable[[LocalsLaw], Array]) -> None:
         """Fill a `memory` whenever the law is worked out anyway, if it can hold all the draws."""
         if len(memory.table) == len(self.folds.keys):
             self._wanted[memory] = compute
 
     @np.errstate(all="ignore")
     def remembered(
-        self, memory: Memory, compute: Callable[[Conditional], Array], x: Array, score: Array
+        self, memory: Memory, compute: Callable[[LocalsLaw], Array], x: Array, score: Array
     ) -> Array:
         """Return a function of the locals' law at some points, from a `memory` where it can."""
         places = self.folds.locate(x)[0]

@@ -17,7 +17,7 @@ from attrs import frozen
 from zvframework._utils.arrays import Array
 from zvframework._utils.execution import map_on_cores
 from zvframework._utils.regression import regress, solve_normal, standardised
-from zvframework.laws.factors import EffectsMap, Factor, Mixing, Scaling
+from zvframework.laws.factors import EffectsMap, HubFactor, Mixing, Scaling
 from zvframework.laws.slopes import DEGREE, EXACT, HIGHEST_RANK, functions_of, varying_slopes
 
 # Shares of the variance of a hub's score that a fit leaves.
@@ -33,12 +33,12 @@ _TRIED = 4  # coordinates, in a search for one that mixes effects; three effects
 _BY_CHANCE = 4.5  # standard errors, which the largest of some hundreds of such sums often reaches
 
 
-def find_factors(x: Array, score: Array) -> tuple[list[Factor], Array]:
+def find_factors(x: Array, score: Array) -> tuple[list[HubFactor], Array]:
     """Return the factors of A, from the one that acts first, and the diagonal of D.
 
     The points `x` and their `score` have shape (n, dim). D is zero where no factor acts.
     """
-    prior, factors = _prior_precision(x, score), list[Factor]()
+    prior, factors = _prior_precision(x, score), list[HubFactor]()
     effects, force = x, score + prior * x
     for _ in range(_MOST_SUSPECTS):
         identity = _Identity.of(x, score, effects, force, factors)
@@ -144,7 +144,7 @@ class _Identity:
 
     @classmethod
     def of(
-        cls, x: Array, score: Array, effects: Array, force: Array, factors: list[Factor]
+        cls, x: Array, score: Array, effects: Array, force: Array, factors: list[HubFactor]
     ) -> _Identity:
         known = [factor.hub for factor in factors]
         informed = (force * effects).std(axis=0) > np.sqrt(EXACT)
@@ -156,7 +156,7 @@ class _Identity:
         entries = np.array(np.nonzero(pattern & informed & informed[:, None]))
         return cls(x, score, effects, force, known, np.flatnonzero(informed), entries, moved)
 
-    def factors(self) -> list[Factor]:
+    def factors(self) -> list[HubFactor]:
         """Return the factors that can be divided out next."""
         if not 1 < len(self.informed) < len(self.x) / 2.5:
             return []
@@ -185,7 +185,7 @@ class _Identity:
 
     def _fit(
         self, hub: int, entries: Array, hubs: list[int], *, varying: bool = True
-    ) -> tuple[float, Factor]:
+    ) -> tuple[float, HubFactor]:
         """Fit some `entries` of G, shape (2, k). The hub's prior may involve other `hubs`.
 
         Returns the share of the score's variance that is left, and the factor.
@@ -212,7 +212,7 @@ class _Identity:
             misfit = 1.0
         return misfit, kind(hub, h.min(), h.max(), rows[kept], columns[kept], series, len(self.x.T))
 
-    def _mixing(self, scales: list[int]) -> list[tuple[float, Factor]]:
+    def _mixing(self, scales: list[int]) -> list[tuple[float, HubFactor]]:
         """Return fits with entries off the diagonal, given the `scales` that nearly fit without.
 
         Samplers store correlated effects as an array, so the partners lie a fixed distance apart.
@@ -234,7 +234,7 @@ class _Identity:
         sums = standardised(sums)
         evidence = np.abs(sums.T @ standardised(left)).max(axis=0) * ~self.moved[self.informed]
 
-        def widened(k: int) -> tuple[float, Factor] | None:
+        def widened(k: int) -> tuple[float, HubFactor] | None:
             hub, residuals, before = int(self.informed[k]), left[:, k], np.inf
             (rows, columns), others = self._entries(hub), self.informed[self.informed != hub]
             h = standardised(self.x[:, [hub]])

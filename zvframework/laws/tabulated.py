@@ -22,8 +22,8 @@ from zvframework.laws.base import ConditionalLaw, Given
 from zvframework.laws.indices import Index, Recogniser
 from zvframework.laws.links import Link
 from zvframework.laws.model import FEWEST_DRAWS, FOLDS
-from zvframework.laws.steering import FieldRegression, Steering
 from zvframework.laws.terms import nested_fields
+from zvframework.laws.unit_fields import FieldRegression, UnitField
 
 MANY_DIMENSIONS = 24
 """Beyond which even the linear fields in all coordinates are too many."""
@@ -66,7 +66,7 @@ class TabulatedMarginal(ConditionalLaw):
     marginalization: CoordinateMap | None = None
     _wanted: Array | None = field(default=None, init=False)
     _points: _Points | None = field(default=None, init=False)
-    _routes: Sequence[_Route | None] = field(default=(), init=False)
+    _index_fields: Sequence[_IndexField | None] = field(default=(), init=False)
 
     def only(self, wanted: Array) -> TabulatedMarginal:
         """Return the law that serves at most the quantities that are `wanted`, shape (m,)."""
@@ -78,18 +78,18 @@ class TabulatedMarginal(ConditionalLaw):
         rows = rows.at(rows.index[np.argsort(_folds(rows), kind="stable")])
         hubs = self.marginalization and self.marginalization.adapt(evolve(rows, quantities=None))
         points, y = _Points.of(rows, hubs), rows.f
-        lesson = _Lesson(points, points.at(rows), _folds(rows))
-        if lesson.distinct < FEWEST_DRAWS:
+        training = _Training(points, points.at(rows), _folds(rows))
+        if training.distinct < FEWEST_DRAWS:
             raise InputError(
                 f"A marginal score is learned from at least {FEWEST_DRAWS} different draws, and "
-                f"there are {lesson.distinct}. Take more draws."
+                f"there are {training.distinct}. Take more draws."
             )
         wanted = np.ones(y.shape[1], bool) if self._wanted is None else self._wanted
-        routes = [lesson.route(y[:, j]) if wanted[j] else None for j in range(y.shape[1])]
-        return with_state(self, _points=points, _routes=routes)
+        served = [training.field_for(y[:, j]) if wanted[j] else None for j in range(y.shape[1])]
+        return with_state(self, _points=points, _index_fields=served)
 
     def links(self, count: int) -> Sequence[Link | None]:
-        return [None if route is None else route.index.link for route in self._routes]
+        return [None if each is None else each.index.link for each in self._index_fields]
 
     def given(self, block: Block) -> Given:
         assert self._points is not None
@@ -97,33 +97,33 @@ class TabulatedMarginal(ConditionalLaw):
         return Given(np.zeros(1), np.ones(1), *found)
 
     def _beyond_the_draws(self) -> Array:
-        fits = [route.steering for route in self._routes if route is not None]
+        fits = [each.unit_field for each in self._index_fields if each is not None]
         degrees = [f.fields.degrees[f.fields.sizes.index(f.coefficients.shape[1])] for f in fits]
         noise = np.sqrt([fit.loss for fit in fits])
         return np.minimum(_STRAYING * noise, _MOST_STRAYING) * (np.array(degrees) > _TAME_DEGREE)
 
     def _score_of_coordinate(self, x: Array, score: Array) -> Array:
         """Return the marginal score of the one coordinate served, averaged over the folds."""
-        (route,) = self._routes
+        (each,) = self._index_fields
         assert self._points is not None
-        assert route is not None
+        assert each is not None
         at = _At(self._points, x, score)
         scores = [self._along(at, np.full(len(x), fold))[0, :, 0] for fold in range(FOLDS)]
-        return np.asarray(np.mean(scores, axis=0) / self._points.scale[route.index.columns[0]])
+        return np.asarray(np.mean(scores, axis=0) / self._points.scale[each.index.columns[0]])
 
     def _along(self, at: _At, folds: Array) -> Array:
-        """Return the score, the index and the speed of each route, shape (3, n, served)."""
-        routes = [route for route in self._routes if route is not None]
-        found = np.ones((3, len(folds), len(routes)))
-        for space in dict.fromkeys(route.space for route in routes):
+        """Return the score, the index and the speed of each quantity, shape (3, n, served)."""
+        served = [each for each in self._index_fields if each is not None]
+        found = np.ones((3, len(folds), len(served)))
+        for space in dict.fromkeys(each.space for each in served):
             z, score = space.problem(at, folds)
             shared: dict[Any, tuple[Array, Array]] = {}
-            for j, route in enumerate(routes):
-                if route.space is space:
-                    if (fields := route.steering.fields) not in shared:
+            for j, each in enumerate(served):
+                if each.space is space:
+                    if (fields := each.unit_field.fields) not in shared:
                         monomials = fields.terms.values(z)
                         shared[fields] = monomials, fields.controls(monomials, score)
-                    found[:, :, j] = route.at(at.x, folds, *shared[fields])
+                    found[:, :, j] = each.at(at.x, folds, *shared[fields])
         return found
 
 
@@ -203,19 +203,19 @@ class _Space:
 
 
 @frozen(eq=False)
-class _Route:
+class _IndexField:
     """How one index is raised: in which space, as which of its `variables`, and by which field."""
 
     index: Index
     space: _Space
     variables: Array
-    steering: Steering
+    unit_field: UnitField
 
     def at(self, x: Array, folds: Array, monomials: Array, controls: Array) -> Array:
         """Return the score, the index and the speed, given the values of the space's fields."""
         theta, fields, each = (
-            self.steering.coefficients,
-            self.steering.fields,
+            self.unit_field.coefficients,
+            self.unit_field.fields,
             np.arange(len(folds)),
         )
         y, gradient = self.index.evaluate(x)
@@ -227,7 +227,7 @@ class _Route:
 
 
 @frozen(eq=False)
-class _Lesson:
+class _Training:
     """The draws from which fields are learned. They are sorted by their `folds`."""
 
     points: _Points
@@ -239,7 +239,7 @@ class _Lesson:
     def distinct(self) -> int:
         return len(np.unique((np.cos(np.arange(len(self.at.x))) @ self.at.x).round(10)))
 
-    def route(self, values: Array) -> _Route | None:
+    def field_for(self, values: Array) -> _IndexField | None:
         """Recognise a quantity, and return the quietest way to raise its index."""
         if len(np.unique(values)) < _FRESH * self.distinct:
             return None
@@ -251,12 +251,12 @@ class _Lesson:
             regression = self._regression(space, most)
             if index.is_coordinate:
                 axis = int(np.abs(variables[0]).argmax())
-                steering = regression.along_axis(y, axis, np.sign(variables[0, axis]))
+                unit_field = regression.along_axis(y, axis, np.sign(variables[0, axis]))
             else:
-                steering = regression.along_gradient(y, variables.T @ gradient, _MOST_CURVED)
-            if steering is not None and (best is None or steering.loss < best.steering.loss):
-                best = _Route(index, space, variables, steering)
-            if best is not None and best.steering.loss < _QUIET:
+                unit_field = regression.along_gradient(y, variables.T @ gradient, _MOST_CURVED)
+            if unit_field is not None and (best is None or unit_field.loss < best.unit_field.loss):
+                best = _IndexField(index, space, variables, unit_field)
+            if best is not None and best.unit_field.loss < _QUIET:
                 break
         return best
 

@@ -28,7 +28,7 @@ _RIDGE = 1e-9  # of each diagonal entry; a Gaussian target makes some controls e
 
 
 @frozen(eq=False)
-class Steering:
+class UnitField:
     """A field for each fold, and the mean squared noise that each left on the fold.
 
     Attributes
@@ -69,8 +69,8 @@ class FieldRegression:
         monomials = fields.terms.values(z)
         return cls(fields, monomials, fields.controls(monomials, score), folds)
 
-    def along_axis(self, y: Array, axis: int, sign: float) -> Steering | None:
-        """Steer y = sign·z[axis]. Only fields along other axes are added, so the speed is exact."""
+    def along_axis(self, y: Array, axis: int, sign: float) -> UnitField | None:
+        """Raise y = sign·z[axis]. Only fields along other axes are added, so the speed is exact."""
         free = np.flatnonzero(self.fields.axis != axis)
         profile = _profile(y)
         cross = self._without_each_fold(self.controls, profile)
@@ -81,8 +81,8 @@ class FieldRegression:
         start = sign * (np.arange(len(self.controls)) == axis)
         return self._best(y, profile, systems, free, start, self.fields.sizes)
 
-    def along_gradient(self, y: Array, gradient: Array, most: int) -> Steering | None:
-        """Steer any y, given its `gradient` (dim, n), with at most `most` fields.
+    def along_gradient(self, y: Array, gradient: Array, most: int) -> UnitField | None:
+        """Raise any y, given its `gradient` (dim, n), with at most `most` fields.
 
         The departure of the speed from 1 is fitted together with the noise of the score.
         """
@@ -112,7 +112,7 @@ class FieldRegression:
         start: Array,
         sizes: Sequence[int],
         speeds: Array | None = None,
-    ) -> Steering | None:
+    ) -> UnitField | None:
         """Fit every nested family on every fold, and keep the one with the least held-out noise.
 
         A system is the Gram matrix of the `free` fields, their products with the profile, and the
@@ -144,7 +144,9 @@ class FieldRegression:
             return None
         losses *= _HANDICAP ** np.maximum(self.fields.degrees[: len(sizes)] - 2, 0)
         best = int(losses.argmin())
-        return Steering(self.fields, np.array(found)[:, best, : sizes[best]], losses[best] / len(y))
+        return UnitField(
+            self.fields, np.array(found)[:, best, : sizes[best]], losses[best] / len(y)
+        )
 
 
 def _profile(y: Array) -> Array:
