@@ -67,7 +67,8 @@ def _from_breaks(context: CheckContext) -> Array | float:
     if len(rays) and (density := Density.of(sample)) is not None:
         broken |= _breaks(density.at(rays)[..., None], places)
     seen = np.where(np.isfinite(seen), seen, seen[0])
-    return np.resize(broken, len(exact)) * exact * np.ptp(seen, axis=0) / (2 * draws.size)
+    one_more: Array = np.ptp(seen, axis=0) / (2 * draws.size)
+    return np.where(np.resize(broken, len(exact)) & exact, one_more, 0.0)
 
 
 def _rays(sample: Block, quantities: Quantities) -> tuple[Array, Array]:

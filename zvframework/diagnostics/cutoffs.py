@@ -127,7 +127,9 @@ def find_cutoffs(x: Array, score: Array, *, thorough: bool = False) -> list[Cuto
 
 def _crowd(along: Array) -> Array:
     """Count the draws near the upper end of each centred row."""
-    return np.count_nonzero(along > (1 - _CROWDING) * along.max(axis=1, keepdims=True), axis=1)
+    return np.asarray(
+        np.count_nonzero(along > (1 - _CROWDING) * along.max(axis=1, keepdims=True), axis=1)
+    )
 
 
 def _peaks_at_end(z: Array) -> bool:
@@ -198,7 +200,7 @@ def _nearest_faces(z: Array, slopes: Array, correlation: Array, thorough: bool) 
         u -= (pull - (pull * u).sum(axis=1, keepdims=True) * u) / sharpness
     u /= np.sqrt((u * u).sum(axis=1, keepdims=True)) + 1e-30
     nearest = np.argsort((u @ white).max(axis=1))[:_MOST_FACES]
-    return u[nearest] @ (axes / root).T
+    return np.asarray(u[nearest] @ (axes / root).T)
 
 
 def _evidence(along: Array, slopes: Array) -> Array:
@@ -229,7 +231,7 @@ def log_ratio(z: Array, falls: Array, k: int) -> Array:
     noise = (weights**2 * _scatter(z[:, :k], falls[:, :k])).sum(axis=1)
     # The last term keeps the ratio's mean at 1 although the slopes are noisy.
     ratios = np.log1p(missing / rank).sum(axis=1, keepdims=True) - missing * rise
-    return (ratios - missing**2 * noise / 2).max(axis=0)
+    return np.asarray((ratios - missing**2 * noise / 2).max(axis=0))
 
 
 def _scatter(z: Array, slopes: Array) -> Array:
@@ -237,7 +239,7 @@ def _scatter(z: Array, slopes: Array) -> Array:
     z, slopes = z - z.mean(axis=1, keepdims=True), slopes - slopes.mean(axis=1, keepdims=True)
     trend = (z * slopes).sum(axis=1) / np.maximum((z * z).sum(axis=1), 1e-300)
     squares = (slopes - trend[:, None] * z) ** 2
-    return np.maximum(squares, squares.mean(axis=1, keepdims=True))
+    return np.asarray(np.maximum(squares, squares.mean(axis=1, keepdims=True)))
 
 
 def clustering(rows: Array, n: int) -> Array:
@@ -249,4 +251,4 @@ def clustering(rows: Array, n: int) -> Array:
         counts = np.bincount(cells.ravel(), minlength=count * batches).reshape(count, batches)
         dispersion = counts.var(axis=1, ddof=1) * batches / k
         factors.append(dispersion - np.sqrt(2 / batches))  # less its standard error by chance
-    return np.max(factors, axis=0)
+    return np.asarray(np.max(factors, axis=0))

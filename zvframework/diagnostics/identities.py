@@ -103,7 +103,7 @@ class Identities:
         def values(columns: Array) -> Array:
             pairs = columns - 2 * dim
             series = [own[:, p] if p < 0 else z[:, left[p]] * t[:, right[p]] for p in pairs]
-            return w * np.column_stack(series)
+            return np.asarray(w * np.column_stack(series))
 
         # Centring and whitening on the same draws bias each entry by up to mixed / ESS.
         noise = max((np.add.reduceat(w * z, starts) ** 2).sum(axis=0).mean(), 1 / totals.draws)
@@ -189,7 +189,7 @@ class Identities:
     def _own_covariances(self) -> Array:
         """The diagonal of Cov(x, s)."""
         z, sd = self._standard
-        return self.weights @ (z * self.score) * sd
+        return np.asarray(self.weights @ (z * self.score) * sd)
 
     def _mended_by(self, score: Array) -> bool:
         return evolve(self, score=score).test().verdict == Verdict.PASSED
@@ -215,4 +215,4 @@ class Identities:
         z = self._standard[0]
         gaps = np.stack([z - z.min(axis=0), z.max(axis=0) - z], axis=2)
         near, further = ((gaps < width).mean(axis=0) for width in (_NEAR, _FURTHER))
-        return (near > 0.025 + 2 / len(z)) & (near > _FLAT_SHARE * further)
+        return np.asarray((near > 0.025 + 2 / len(z)) & (near > _FLAT_SHARE * further))

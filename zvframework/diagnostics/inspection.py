@@ -208,7 +208,7 @@ class _Turned(WrappedTarget):
         across = score[..., self.position] / self.normal[self.position]
         turned = score - across[..., None] * self.normal
         turned[..., self.position] = across
-        return turned
+        return np.asarray(turned)
 
     def _original(self, y: Array) -> Array:
         x = np.array(y)

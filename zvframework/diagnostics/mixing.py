@@ -58,7 +58,7 @@ def asymptotic_variance(series: Any, method: Method = "geyer") -> Array:
         τ is kept above 1/log₁₀(n), so negatively correlated chains get a positive variance.
     """
     z, sd, shape = _standardized(series)
-    return (_integrated_time(z, method) * sd**2).reshape(shape)
+    return np.asarray((_integrated_time(z, method) * sd**2).reshape(shape))
 
 
 @explained_shortage(blas=False)
@@ -83,7 +83,7 @@ def effective_sample_size(series: Any, method: Method = "geyer") -> Array:
         return np.concatenate([_split_ess(_halves(part)) for part in _blocks(z)]).reshape(shape)
     z = _halves(z.transpose(2, 0, 1)).transpose(1, 2, 0)
     time = np.where(sd > 0, _integrated_time(z, method), 1.0)
-    return (z.shape[0] * z.shape[1] / time).reshape(shape)
+    return np.asarray((z.shape[0] * z.shape[1] / time).reshape(shape))
 
 
 @explained_shortage(blas=False)
@@ -194,7 +194,7 @@ def _autocorrelation(z: Array) -> Array:
     power = (np.abs(fft.rfft(z, padded, axis=1)) ** 2).mean(axis=0)
     rho = fft.irfft(power, padded, axis=0)[:length] / length
     rho[0] = 1.0
-    return rho
+    return np.asarray(rho)
 
 
 def _integrated_time(z: Array, method: Method) -> Array:
@@ -216,7 +216,7 @@ def _integrated_time(z: Array, method: Method) -> Array:
         time = times[window, np.arange(m)]
     else:
         raise InputError(f'method must be "geyer", "sokal" or "batch_means", but is {method!r}.')
-    return np.maximum(time, 1 / np.log10(max(chains * length, 10)))
+    return np.asarray(np.maximum(time, 1 / np.log10(max(chains * length, 10))))
 
 
 def _blocks(values: Array) -> Iterator[Array]:
@@ -264,7 +264,9 @@ def _split_ess(split: Array) -> Array:
     stop = np.logical_and.accumulate(pairs[:, :-1] > 0, axis=1).sum(axis=1, keepdims=True)
     kept = np.minimum.accumulate(pairs, axis=1).sum(axis=1, where=np.arange(count) < stop)
     last = np.take_along_axis(np.where(pairs >= 0, even, np.maximum(even, 0)), stop, axis=1)
-    return np.where(varies, n / np.maximum(2 * kept + last[:, 0] - 1, 1 / np.log10(n)), n)
+    return np.asarray(
+        np.where(varies, n / np.maximum(2 * kept + last[:, 0] - 1, 1 / np.log10(n)), n)
+    )
 
 
 def _ranked(split: Array) -> tuple[Array, Array]:

@@ -136,7 +136,7 @@ def _very_heavy(draws: int) -> float:
     It is 0.75 on 4,000 draws. Hill's estimate for the square of an exponential tail, which is
     harmless, is 2/(1 + log(draws/extremes)), and so is larger on fewer draws.
     """
-    return 0.3 + 2 / (1 + np.log(np.sqrt(min(max(draws, 16), 4000)) / 2))
+    return float(0.3 + 2 / (1 + np.log(np.sqrt(min(max(draws, 16), 4000)) / 2)))
 
 
 def _score(block: Block, columns: Array) -> Array:

@@ -52,8 +52,8 @@ def tail_shape(values: Array, margin: float = 0.0) -> Array:
     shape = logs[:, 1:].mean(axis=1) - logs[:, 0]
     # A power law holds further out too, whereas a bump or a kink does not.
     outer = logs[:, -(count // 3) :].mean(axis=1) - logs[:, -(count // 3) - 1]
-    return np.minimum(shape, _OUTER_LEEWAY * outer) * (
-        1 - margin / np.sqrt(np.maximum(distinct, 1))
+    return np.asarray(
+        np.minimum(shape, _OUTER_LEEWAY * outer) * (1 - margin / np.sqrt(np.maximum(distinct, 1)))
     )
 
 

@@ -228,4 +228,4 @@ def spread_rows(draws: Draws, count: int, *, jitter: bool = False) -> Array:
     phases = np.arange(count) * 0.6180339887498949 % 1 if jitter else 0.5
     edges = length * np.arange(count + 1) // count
     steps = edges[:-1] + (phases * np.diff(edges)).astype(int)
-    return (length * np.arange(chains)[:, None] + steps).ravel()
+    return np.asarray((length * np.arange(chains)[:, None] + steps).ravel())

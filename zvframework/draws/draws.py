@@ -178,7 +178,7 @@ class Draws:
         if self.log_weights is None:
             return None
         # The floor keeps every group's total positive, and is far too small to matter.
-        return np.exp(np.maximum(self.log_weights - self.log_weights.max(), -500.0))
+        return np.asarray(np.exp(np.maximum(self.log_weights - self.log_weights.max(), -500.0)))
 
     @overload
     def __getitem__(self, key: str) -> Array: ...

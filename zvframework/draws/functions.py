@@ -67,7 +67,7 @@ def require_rowwise(function: Callable[[Array], Any], name: str, draws: Draws) -
 
     def differ(a: Array, b: Array) -> Array:
         with np.errstate(all="ignore"):
-            return (np.abs(a - b) > tolerance).any(axis=0)
+            return np.asarray((np.abs(a - b) > tolerance).any(axis=0))
 
     for parity in (0, 1):
         kept = slice(parity, len(x), 2)

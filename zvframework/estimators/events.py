@@ -28,7 +28,7 @@ def indicators(result: Result, quantities: Quantities, sample: Block) -> Array:
     with np.errstate(all="ignore"):
         p, variance = result.plain_mean, result.plain_ess * result.plain_se**2
         suits = (p > 0) & (p < 1) & np.isclose(variance, p * (1 - p), rtol=1e-6, atol=0)
-    return (
+    return np.asarray(
         suits & np.isin(quantities.evaluate(sample), (0, 1)).all(axis=0) if suits.any() else suits
     )
 
@@ -69,7 +69,7 @@ def with_event_intervals(result: Result, draws: Draws, events: Array) -> Result:
 def _trials(p: Array, se: Array) -> Array:
     """Return p(1 − p)/se², or 0 where there is no error."""
     with np.errstate(all="ignore"):
-        return np.nan_to_num(p * (1 - p) / se**2, posinf=0.0)
+        return np.asarray(np.nan_to_num(p * (1 - p) / se**2, posinf=0.0))
 
 
 def _effective_size(draws: Draws) -> float:

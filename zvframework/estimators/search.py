@@ -167,7 +167,7 @@ class _Search:
     @property
     def least_loss(self) -> Array:
         """That of the best candidate for each quantity, shape (m,)."""
-        return np.array([candidate.loss for candidate in self.candidates]).min(axis=0)
+        return np.asarray(np.array([candidate.loss for candidate in self.candidates]).min(axis=0))
 
     def _promised(self, rung: Rung) -> Array:
         """Return how often a rung promises to halve the least loss of each quantity.

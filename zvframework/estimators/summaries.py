@@ -224,7 +224,7 @@ def _second_moments(
     result = estimate(draws, moments, check=check)
 
     def central(means: Array) -> Array:
-        return means[m:] - means[left] * means[right]
+        return np.asarray(means[m:] - means[left] * means[right])
 
     found, plain = (each.transform(central) for each in jackknives(result))
     negative = (left == right) & (found.mean <= 0) & (plain.mean > 0)
@@ -241,8 +241,8 @@ def _second_moments(
 
     def finish(values: Array) -> Array:
         if kind == "std":
-            return unit * np.sqrt(np.maximum(values, 0.0))
-        return (values * unit[left] * unit[right])[order]
+            return np.asarray(unit * np.sqrt(np.maximum(values, 0.0)))
+        return np.asarray((values * unit[left] * unit[right])[order])
 
     summary = Result(
         names,

@@ -73,16 +73,18 @@ class ErrorParts:
         """The part of it that comes from fitting θ."""
         refitting = jackknife_error(self.estimate.deviations)
         excess = np.sqrt(np.maximum(refitting - self.fixed, 0)) * np.sqrt(refitting + self.fixed)
-        return np.hypot(excess, self.bias)
+        return np.asarray(np.hypot(excess, self.bias))
 
     def distance(self, cruder_mean: Array, cruder_se: Array) -> Array:
         """Return z, the distance of a cruder fit in units of the two jackknife errors together."""
         expected = np.hypot(cruder_se, self.estimate.se)
-        return np.abs(cruder_mean - self.estimate.mean) / np.where(expected > 0, expected, np.inf)
+        return np.asarray(
+            np.abs(cruder_mean - self.estimate.mean) / np.where(expected > 0, expected, np.inf)
+        )
 
     def widened(self, factor: Array) -> Array:
         """Return the total error when its fitting part is multiplied by a `factor` of 1 or more."""
-        return np.hypot(self.total, np.sqrt(factor**2 - 1) * self.fitting)
+        return np.asarray(np.hypot(self.total, np.sqrt(factor**2 - 1) * self.fitting))
 
     def beside(self, cruder_mean: Array, cruder_se: Array) -> Array:
         """Return the total error with its fitting part times z, the distance of a cruder fit."""
@@ -102,7 +104,9 @@ def reaching(se: Array, distances: Array, errors: Array, finer: Array, cruder: A
     finer = finer & (errors < _NEARLY_AS_PRECISE * se)
     se = np.maximum(se, np.where(finer, distances, 0.0).max(axis=0) / _REACH)
     cruder = cruder & (errors < _COMPARABLE * se)
-    return np.maximum(se, np.where(cruder, distances - errors, 0.0).max(axis=0) / _REACH)
+    return np.asarray(
+        np.maximum(se, np.where(cruder, distances - errors, 0.0).max(axis=0) / _REACH)
+    )
 
 
 def holding_plain(estimate: Jackknife, plain: Jackknife) -> Jackknife:

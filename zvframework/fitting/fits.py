@@ -70,7 +70,7 @@ class AppliedFit:
     @property
     def coefficients(self) -> Array:
         """θ times the shares in the units of f, shape (k, m), with zeros for other quantities."""
-        return self.fit.coefficients * (self.all_shares * self.groups.f_unit)
+        return np.asarray(self.fit.coefficients * (self.all_shares * self.groups.f_unit))
 
     @cached_property
     def refitted_means(self) -> Array:

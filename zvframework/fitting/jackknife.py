@@ -116,7 +116,7 @@ def jackknife_bias(groups: Groups, fit: Fit, refitted: Array) -> Array:
     """Return (G − 1) × (the average estimate without a group − the estimate), shape (m,)."""
     total, replicates = groups.total, groups.batches.means_without()[1] + refitted
     change = replicates.mean(axis=0) - total.mean_f - total.mean_u @ fit.coefficients
-    return (len(groups) - 1) * groups.f_unit * change
+    return np.asarray((len(groups) - 1) * groups.f_unit * change)
 
 
 def fixed_error(groups: Groups, fit: Fit) -> Array:
@@ -148,15 +148,15 @@ def _resolution(groups: Groups, theta: Array) -> Array:
     bands = even_slices(0, total.k, _CONTROLS_AT_ONCE)
     floor = np.sum([sizes[band] @ np.abs(theta[band]) for band in bands], axis=0)
     if sample.draws.run is not None or not controls.operator.charts(controls.trial):
-        return floor
+        return np.asarray(floor)
     # Rounding errors average out, but their variance biases any function that is not linear.
     few = sample.at(sample.index[:: max(1, len(sample) // 64)])
     errors = rounding_error(np.hstack([few.x, groups.quantities.evaluate(few)]))
     if not errors.any():
-        return floor
+        return np.asarray(floor)
     of_x, of_f = np.split(errors, [sample.draws.dim])
     spread = few.x.std(axis=0)
     typical = np.median(of_x / np.where(spread > 0, spread, np.inf))
     root_n = np.sqrt(groups.size)
     derived = np.sqrt(total.var_f) * typical * (1 / root_n + typical)
-    return np.maximum(floor, np.where(of_f > 0, of_f / groups.f_unit / root_n, derived))
+    return np.asarray(np.maximum(floor, np.where(of_f > 0, of_f / groups.f_unit / root_n, derived)))

@@ -80,7 +80,7 @@ class Candidate:
         # An error that no group shows, as that of a gap between modes, is not in that loss.
         own = self.parts.estimate
         hidden = own.floored & (own.se > _CLOSE**0.5 * baseline.parts.estimate.se)
-        return below & (self.loss < baseline.loss) & ~hidden
+        return np.asarray(below & (self.loss < baseline.loss) & ~hidden)
 
 
 def shares_of(candidates: Sequence[Candidate]) -> Array:
@@ -98,7 +98,7 @@ def shares_of(candidates: Sequence[Candidate]) -> Array:
     closeness = losses.min(axis=0) / losses
     weights = np.where(closeness > 1 / _CLOSE, closeness**_SHARPNESS, 0.0)
     weights = np.where(exact.any(axis=0), exact & (exact.cumsum(axis=0) == 1), weights)
-    return weights / weights.sum(axis=0)
+    return np.asarray(weights / weights.sum(axis=0))
 
 
 def average(

@@ -25,7 +25,8 @@ def with_thresholds(sample: Block) -> Quantities:
 
     Their values stay the same at every draw, but a law can then cancel them.
     """
-    quantities, draws = sample.quantities, sample.draws
+    quantities: Quantities = sample.quantities
+    draws = sample.draws
     if not draws.has_gradient or any(isinstance(s, Integrand) for s in quantities.sources):
         return quantities
     with np.errstate(all="ignore"):
@@ -102,7 +103,7 @@ class _StepsOrMeans(Steps):
 
     @property
     def curved(self) -> Array:
-        return np.isfinite(self.points[0])
+        return np.asarray(np.isfinite(self.points[0]))
 
     def values(self, y: Array) -> Array:
         return np.where(self.curved, super().values(y), y[:, None])

@@ -18,8 +18,8 @@ def with_step_increments(sample: Block) -> Quantities | None:
     For a Gibbs sampler, that replaces the step of a coordinate by its conditional probability.
     None says that no quantity is a coordinate whose steps the kernel knows.
     """
-    averaged, kernel = sample.quantities, sample.draws.kernel
-    source = integrand_of(averaged)
+    averaged: Quantities = sample.quantities
+    source, kernel = integrand_of(averaged), sample.draws.kernel
     if kernel is None or sample.draws.weights is not None or type(source.functional) is not Steps:
         return None
     y, points = source.quantities.evaluate(sample), source.functional.points
@@ -52,4 +52,6 @@ class _WithIncrements(Derived):
         return found.reshape(len(block), -1)
 
     def evaluate(self, block: Block) -> Array:
-        return self.quantities.evaluate(block) + self.coefficients * self.increments(block)
+        return np.asarray(
+            self.quantities.evaluate(block) + self.coefficients * self.increments(block)
+        )

@@ -87,18 +87,18 @@ class HubBasis:
 
     def stretch(self, hubs: Array) -> Array:
         """Return dξ/dz, shape (q, n)."""
-        return np.exp(self.rates[:, None] * self._standardized(hubs))
+        return np.asarray(np.exp(self.rates[:, None] * self._standardized(hubs)))
 
     def derivative(self, k: int, values: Array) -> Array:
         """Return ∂/∂ξₖ of the monomials, given their `values`."""
-        return self.exponents[:, k, None] * values[self.lowered[k]]
+        return np.asarray(self.exponents[:, k, None] * values[self.lowered[k]])
 
     def to_hubs(self, hubs: Array, slopes: Array) -> Array:
         """Turn derivatives with respect to ξ, shape (q, n), into those with respect to the hubs."""
-        return self.mixing.T @ (self.stretch(hubs) * slopes)
+        return np.asarray(self.mixing.T @ (self.stretch(hubs) * slopes))
 
     def _standardized(self, hubs: Array) -> Array:
-        return self.mixing @ (hubs - self.centre[:, None])
+        return np.asarray(self.mixing @ (hubs - self.centre[:, None]))
 
 
 def cheapest_monomials(costs: Array, size: int, degree: int, highest: Array | None = None) -> Array:
@@ -123,11 +123,11 @@ def cheapest_monomials(costs: Array, size: int, degree: int, highest: Array | No
 
 def skewness(z: Array) -> Array:
     """Return the third moment of each standardised row."""
-    return (z * z * z).mean(axis=1)
+    return np.asarray((z * z * z).mean(axis=1))
 
 
 def _whitening(hubs: Array) -> Array:
     """Return the triangular matrix that whitens each row against the earlier ones."""
     z = standardised_rows(hubs)
     root = np.linalg.cholesky(z @ z.T / z.shape[1] + _RIDGE * np.eye(len(z)))
-    return np.linalg.inv(root) / hubs.std(axis=1)
+    return np.asarray(np.linalg.inv(root) / hubs.std(axis=1))

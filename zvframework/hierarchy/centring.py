@@ -87,7 +87,7 @@ class Centring(CoordinateMap):
 
     def _factors(self, x: Array) -> Array:
         scales, powers, centre = self._parts
-        return np.exp((x[:, scales] - centre) @ powers)
+        return np.asarray(np.exp((x[:, scales] - centre) @ powers))
 
     @property
     def _parts(self) -> tuple[Array, Array, Array]:

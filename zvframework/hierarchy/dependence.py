@@ -158,7 +158,7 @@ def influence(x: Array, score: Array, hubs: list[int], rows: Array) -> Array:
     targets = (score[rows] / spread)[None, None]
     _, (slopes,) = VaryingRegression.of(basis, x[hubs]).fit(factors, [len(basis)] * 2, targets)
     relative = slopes @ linear @ basis.mixing / (np.abs(slopes[:, :1]) + EPS)
-    return np.minimum(relative**2, 1.0).mean(axis=0)
+    return np.asarray(np.minimum(relative**2, 1.0).mean(axis=0))
 
 
 def _levelled(regression: VaryingRegression, x: Array, spread: Array) -> Array:

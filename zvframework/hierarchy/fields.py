@@ -136,7 +136,7 @@ class SkewedFields(VectorFields):
         x, score = x[:, self._chosen], score[:, self._chosen]
         values, along = basis.values(x.T), np.linalg.solve(basis.mixing.T, score.T)
         slopes = basis.exponents[monomials, axes, None] * values[basis.lowered[axes, monomials]]
-        return (values[monomials] * along[axes] + slopes * basis.stretch(x.T)[axes]).T
+        return np.asarray((values[monomials] * along[axes] + slopes * basis.stretch(x.T)[axes]).T)
 
     @property
     def _chosen(self) -> slice | list[int]:

@@ -86,4 +86,4 @@ class Folds:
 def _keys(few: Array, centre: Array, sd: Array) -> Array:
     # Rounded, since an earlier map may round differently in blocks of another size.
     z = (few - centre) / sd
-    return np.round(z[:, ::2].sum(axis=1) + 1j * z[:, 1::2].sum(axis=1), 6)
+    return np.asarray(np.round(z[:, ::2].sum(axis=1) + 1j * z[:, 1::2].sum(axis=1), 6))

@@ -151,7 +151,7 @@ def _shape(found: Standardized) -> Array:
     hermite = np.stack([second, u * (second - 2), second * (second - 4) - 2], axis=1)
     squares = hermite @ hermite.mT + np.eye(hermite.shape[1])
     shape = np.linalg.solve(squares, hermite @ misfit[..., None]).mT @ hermite
-    return shape[:, 0] / found.scale
+    return np.asarray(shape[:, 0] / found.scale)
 
 
 def score_spread(hubs: Array, score: Array) -> Array:
@@ -161,7 +161,7 @@ def score_spread(hubs: Array, score: Array) -> Array:
     squares = score * score
     typical = squares.mean(axis=-1, keepdims=True)
     squares += np.where(typical > 0, 1e-8 * typical, 1.0)
-    return np.exp((np.log(squares) @ projector(columns) @ columns - _LOG_CHI2) / 2)
+    return np.asarray(np.exp((np.log(squares) @ projector(columns) @ columns - _LOG_CHI2) / 2))
 
 
 @frozen(order=True)

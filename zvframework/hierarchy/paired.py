@@ -70,7 +70,7 @@ class Paired(Rule):
 
 def _refitted(shared: Fit, unit: Array, vectors: Array) -> Array:
     own, others = np.split(vectors, [len(unit)], axis=2)
-    return own / unit + shared.refitted(np.ascontiguousarray(others))
+    return np.asarray(own / unit + shared.refitted(np.ascontiguousarray(others)))
 
 
 def _shared(moments: Moments) -> Moments:

@@ -107,4 +107,6 @@ def combine(coefficients: Sequence[Array], factors: Factors, monomials: Array) -
 
 def _inner(left: Array, right: Array) -> Array:
     """Sum the products over the equations."""
-    return left[0] * right[0] if len(left) == 1 else np.einsum("egn,egn->gn", left, right)
+    return np.asarray(
+        left[0] * right[0] if len(left) == 1 else np.einsum("egn,egn->gn", left, right)
+    )

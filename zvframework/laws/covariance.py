@@ -105,7 +105,7 @@ class Covariance:
         (rows, columns), spread = self.within.layout.entries, self._root_times(chosen)
         within = self._entries @ (chosen[rows] * chosen[columns])
         found[:, several] = within + np.einsum("nrm,nrm->nm", spread, spread)
-        return found
+        return np.asarray(found)
 
     def between(self, loadings: Array) -> Array:
         """Return LᵀΣL for `loadings` L of shape (locals, k), with shape (n, k, k)."""

@@ -65,7 +65,7 @@ class HubFactor(ABC):
 
     def _position(self, x: Array) -> Array:
         """Return the hub, on the scale where its range is from −1 to 1."""
-        return (2 * x[:, self.hub] - self.low - self.high) / (self.high - self.low)
+        return np.asarray((2 * x[:, self.hub] - self.low - self.high) / (self.high - self.low))
 
     def _generator(self, position: Array) -> Array:
         return chebyshev.chebvander(position.clip(-1, 1), len(self.series) - 1) @ self.series

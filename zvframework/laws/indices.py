@@ -116,7 +116,7 @@ class Recogniser:
     def _rows(self) -> Array:
         n = self.x.shape[1]
         count = min(n, max(_ROWS, 4 * len(self.x)))
-        return np.arange(count) * n // count
+        return np.asarray(np.arange(count) * n // count)
 
     @cached_property
     def _points(self) -> Array:

@@ -120,7 +120,7 @@ def _best_links(
     """Return the link that makes each quantity most nearly linear, and the linked values."""
 
     def left(values: Array) -> Array:
-        return np.min([fit.left(values) for fit in fits], axis=0)
+        return np.asarray(np.min([fit.left(values) for fit in fits], axis=0))
 
     links: list[Link | None] = [next(links_for(column), None) for column in y.T]
     linked = np.column_stack(

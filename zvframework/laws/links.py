@@ -73,7 +73,7 @@ class NamedLink(Link):
         if self.name == "probit":
             return np.asarray(self.scale * np.exp(-(linked**2) / 2) / np.sqrt(2 * np.pi))
         if self.name == "logit":
-            return self.scale * values * (1 - values)
+            return np.asarray(self.scale * values * (1 - values))
         return self.scale * (values if self.name == "log" else np.ones(values.shape))
 
 

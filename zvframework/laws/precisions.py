@@ -27,7 +27,7 @@ _WORTHWHILE = 1.5  # by which a weight must divide a score's misfit, to count
 def weighted_columns(weights: Array, effects: Array) -> Array:
     """Return the products of `weights`, (n, t), with 1 and the `effects`, (n, dim)."""
     columns = np.hstack([np.ones((len(effects), 1)), effects])
-    return (weights[:, :, None] * columns[:, None]).reshape(len(effects), -1)
+    return np.asarray((weights[:, :, None] * columns[:, None]).reshape(len(effects), -1))
 
 
 def find_exponents(x: Array, effects: Array, force: Array, rows: Array, hubs: Array) -> Array:

@@ -111,7 +111,7 @@ def _left_by_others(columns: Array, responses: Array) -> Array:
         coefficients[:, j] -= inverse[:, own] @ solve_normal(
             inverse[own, own], coefficients[own, j]
         )
-    return responses - columns @ coefficients
+    return np.asarray(responses - columns @ coefficients)
 
 
 @frozen(eq=False)

@@ -45,7 +45,7 @@ def varying_slopes(
     best = problem.fit(np.eye(DEGREE + 1, 1), 0.0)
 
     def has_room(rank: int) -> bool:
-        return len(y) > 1.5 * (rank * (x.shape[1] + DEGREE) + problem.free.shape[1])
+        return bool(len(y) > 1.5 * (rank * (x.shape[1] + DEGREE) + problem.free.shape[1]))
 
     fit, constant = best, best.misfit
     for rank in range(1, highest + 1):

@@ -134,7 +134,9 @@ def _by_quantity(
 
 
 def _conflicts(found: Jackknife, plain: Jackknife, usable: Array) -> Array:
-    return usable & (np.abs(found.mean - plain.mean) > CONFLICT * np.hypot(plain.se, found.se))
+    return np.asarray(
+        usable & (np.abs(found.mean - plain.mean) > CONFLICT * np.hypot(plain.se, found.se))
+    )
 
 
 def _answer(

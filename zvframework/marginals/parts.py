@@ -147,7 +147,7 @@ class KinkedField(TrialFunction):
 
     def gradient(self, x: Array) -> Array:
         slopes = self._functions(x)[1]
-        return slopes[:, :, None] * (np.arange(x.shape[1]) == self.coordinate)
+        return np.asarray(slopes[:, :, None] * (np.arange(x.shape[1]) == self.coordinate))
 
     @property
     def has_derivatives(self) -> bool:

@@ -159,7 +159,7 @@ class Sorted(Empirical):
     def inverse(self, levels: Array) -> Array:
         values, last = self.values, self.size - 1
         if self.discrete or self.weighted:
-            return values[self._cumulative.searchsorted(levels - 4 * EPS).clip(0, last)]
+            return np.asarray(values[self._cumulative.searchsorted(levels - 4 * EPS).clip(0, last)])
         place = levels.clip(0, 1) * last
         left = np.minimum(place.astype(np.intp), last - 1)
         return np.asarray(values[left] + (place - left) * (values[left + 1] - values[left]))

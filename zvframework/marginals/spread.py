@@ -78,7 +78,7 @@ class Spread:
         ratio = self.ratio(shares)
         added = _ADDED * ratio * counted
         pooled = ratio * (shares + added) * (1 - shares + added)
-        return np.sqrt(np.maximum(jackknife_variance(rows), pooled.clip(max=0.25)))
+        return np.asarray(np.sqrt(np.maximum(jackknife_variance(rows), pooled.clip(max=0.25))))
 
 
 def inverted(

@@ -107,7 +107,7 @@ class Tallied(Empirical):
 
     def beyond(self, points: Array) -> Array:
         below, upto = self.tally.at(points)[..., 0].T
-        return np.minimum(upto, self.size - below)
+        return np.asarray(np.minimum(upto, self.size - below))
 
     def midway(self, points: Array) -> Array:
         if self.constant:

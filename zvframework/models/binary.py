@@ -63,7 +63,7 @@ class BinaryRegression(Target):
         log_density = self._log_likelihood(x.dot(self._signed.T))
         if self.prior_precision is None:
             return log_density
-        return log_density - 0.5 * x**2 @ self.prior_precision
+        return np.asarray(log_density - 0.5 * x**2 @ self.prior_precision)
 
     def log_density_and_gradient(self, x: Array) -> tuple[Array, Array]:
         x = as_points(x, self.dim)
@@ -78,7 +78,7 @@ class BinaryRegression(Target):
         margins = as_points(x, self.dim) @ self._signed.T
         bends = self._bends(margins, self._with_slopes(margins)[1])
         prior = 0.0 if self.prior_precision is None else self.prior_precision.sum()
-        return bends @ (self._signed**2).sum(axis=1) - prior
+        return np.asarray(bends @ (self._signed**2).sum(axis=1) - prior)
 
 
 class Logit(BinaryRegression):
@@ -97,7 +97,9 @@ class Logit(BinaryRegression):
     __slots__ = ()
 
     def _log_likelihood(self, margins: Array) -> Array:
-        return (np.minimum(margins, 0.0) - np.log1p(np.exp(-np.abs(margins)))).sum(axis=1)
+        return np.asarray(
+            (np.minimum(margins, 0.0) - np.log1p(np.exp(-np.abs(margins)))).sum(axis=1)
+        )
 
     def _with_slopes(self, margins: Array) -> tuple[Array, Array]:
         # Beyond the cap, log(1 + eᵗ) = t and the slope is 0, both to rounding.
@@ -108,7 +110,7 @@ class Logit(BinaryRegression):
         return capped.sum(axis=1), np.reciprocal(odds, out=odds)
 
     def _bends(self, margins: Array, slopes: Array) -> Array:
-        return slopes * (slopes - 1)
+        return np.asarray(slopes * (slopes - 1))
 
 
 class Probit(BinaryRegression):
@@ -123,7 +125,7 @@ class Probit(BinaryRegression):
     __slots__ = ()
 
     def _log_likelihood(self, margins: Array) -> Array:
-        return special.log_ndtr(margins).sum(axis=1)
+        return np.asarray(special.log_ndtr(margins).sum(axis=1))
 
     def _with_slopes(self, margins: Array) -> tuple[Array, Array]:
         # φ/Φ through the scaled error function, which does not cancel in the lower tail.
@@ -131,7 +133,7 @@ class Probit(BinaryRegression):
         return self._log_likelihood(margins), slopes
 
     def _bends(self, margins: Array, slopes: Array) -> Array:
-        return -slopes * (margins + slopes)
+        return np.asarray(-slopes * (margins + slopes))
 
     def gibbs_blocks(self) -> list[Latent | Conditional]:
         """Return the two blocks of Albert and Chib (1993): the latent utilities, and then β.
@@ -166,7 +168,7 @@ class _AlbertChib:
         again = w < 0
         t = margins[again]
         w[again] = t - special.ndtri_exp(special.log_ndtr(t) - rng.standard_exponential(len(t)))
-        return w.dot(self.smoother)
+        return np.asarray(w.dot(self.smoother))
 
     def coefficients(self, x: Array, mean: Array) -> MultivariateNormal:
         return MultivariateNormal(mean, self.covariance, root=self.root)

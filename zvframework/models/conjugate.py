@@ -114,7 +114,7 @@ class PoissonGamma(Target):
         return (self.shape - 1) / as_points(x, 1) - self.rate
 
     def laplacian(self, x: Array) -> Array:
-        return (1 - self.shape) / as_points(x, 1)[:, 0] ** 2
+        return np.asarray((1 - self.shape) / as_points(x, 1)[:, 0] ** 2)
 
     def initial_point(self) -> Array:
         return np.array([self.mean])

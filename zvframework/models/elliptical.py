@@ -44,7 +44,7 @@ class _Ellipse:
 
     @cached_property
     def precision(self) -> Array:
-        return linalg.cho_solve((self.lower, True), np.eye(len(self.centre)))
+        return np.asarray(linalg.cho_solve((self.lower, True), np.eye(len(self.centre))))
 
     @cached_property
     def regressions(self) -> tuple[Array, Array]:
@@ -62,7 +62,7 @@ class _Ellipse:
         """Return μ + Lz."""
         x = z * self.lower[0, 0] if len(self.centre) == 1 else z @ self.lower.T
         x += self.centre
-        return x
+        return np.asarray(x)
 
 
 @frozen(init=False, eq=False)
@@ -127,7 +127,7 @@ class Gaussian(Target):
 
     def reflect(self, x: Array) -> Array:
         """Return 2μ − x, which has the same distribution as the draws `x`."""
-        return 2 * self.mean - x
+        return np.asarray(2 * self.mean - x)
 
     def gibbs_blocks(self) -> list[SingleSite]:
         """Return one block for each coordinate."""
@@ -183,7 +183,7 @@ class StudentT(Target):
     def laplacian(self, x: Array) -> Array:
         distance, pull = self._ellipse.pull(x)
         bend = 2 * np.vecdot(pull, pull) / (self.df + distance) - np.trace(self._ellipse.precision)
-        return (self.df + self.dim) / (self.df + distance) * bend
+        return np.asarray((self.df + self.dim) / (self.df + distance) * bend)
 
     def initial_point(self) -> Array:
         return self._ellipse.centre
@@ -202,4 +202,4 @@ class StudentT(Target):
 
     def reflect(self, x: Array) -> Array:
         """Return 2μ − x, which has the same distribution as the draws `x`."""
-        return 2 * self._ellipse.centre - x
+        return np.asarray(2 * self._ellipse.centre - x)

@@ -81,7 +81,7 @@ class GrowthCurves(Target):
         lines = np.linalg.lstsq(self._design, self.y.T)[0].T
         x = np.concatenate([lines.ravel(), lines.mean(axis=0), np.zeros(4)])[None]
         x[:, -4:-1], x[:, -1] = self._spread_law(x).mean(), self._noise_law(x).mean()
-        return x[0]
+        return np.asarray(x[0])
 
     def gibbs_blocks(self) -> list[Conditional]:
         """Return four conjugate blocks: all the lines, μ, Σ and σ²."""
@@ -110,7 +110,7 @@ class GrowthCurves(Target):
             spread.df * np.linalg.inv(spread.scale)[:, *np.triu_indices(2)],
             self._noise_law(x).mean(),
         ]
-        return (3 * self.with_precision(x) + np.column_stack(redrawn)) / 4
+        return np.asarray((3 * self.with_precision(x) + np.column_stack(redrawn)) / 4)
 
     def _lines_law(self, x: Array) -> MultivariateNormal:
         precision, noise = _precision(x), x[:, -1, None, None]
@@ -143,4 +143,4 @@ def _lines(x: Array) -> Array:
 def _precision(x: Array) -> Array:
     """Return Σ⁻¹, shape (n, 2, 2)."""
     determinant = x[:, -4] * x[:, -2] - x[:, -3] ** 2
-    return x[:, [[-2, -3], [-3, -4]]] * [[1, -1], [-1, 1]] / determinant[:, None, None]
+    return np.asarray(x[:, [[-2, -3], [-3, -4]]] * [[1, -1], [-1, 1]] / determinant[:, None, None])

@@ -126,7 +126,7 @@ class HierarchicalLogit(Target):
         if len(labels) not in (1, len(matrix)):
             raise InputError(f"X has {len(matrix)} rows, but groups has {len(labels)} labels.")
         alpha = x[:, [self.levels.index(label) for label in labels]]
-        return special.expit(alpha + x[:, count:-2] @ matrix.T)
+        return np.asarray(special.expit(alpha + x[:, count:-2] @ matrix.T))
 
     @np.errstate(all="ignore")
     def _evaluate(self, x: Array, with_gradient: bool) -> tuple[Array, Array]:
@@ -154,7 +154,9 @@ class HierarchicalLogit(Target):
         count = len(self.levels)
         eta = x[:, :count].repeat(self._sizes, axis=1)
         # BLAS adds the product in place, which saves a second array of this size.
-        return blas.dgemm(1.0, self._covariates.T, x[:, count:-2].T, 1.0, eta.T, overwrite_c=True).T
+        return np.asarray(
+            blas.dgemm(1.0, self._covariates.T, x[:, count:-2].T, 1.0, eta.T, overwrite_c=True).T
+        )
 
     def _prior(self, x: Array) -> tuple[Array, Array]:
         """Return the log prior density of (α, β, μ, σ), and its gradient."""
@@ -177,7 +179,7 @@ def _log_product(factors: Array) -> Array:
     n, length = factors.shape
     whole = length - length % _FACTORS
     products = factors[:, :whole].reshape(n, _FACTORS, whole // _FACTORS).prod(axis=1)
-    return np.log(products).sum(axis=1) + np.log(factors[:, whole:].prod(axis=1))
+    return np.asarray(np.log(products).sum(axis=1) + np.log(factors[:, whole:].prod(axis=1)))
 
 
 def _as_levels(groups: Any, rows: int) -> tuple[tuple[Any, ...], Array]:

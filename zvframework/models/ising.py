@@ -66,7 +66,7 @@ class Ising(DiscreteTarget):
     def log_ratio(self, x: Array, move: Array) -> Array:
         rows = np.arange(len(x))
         pull = self.coupling * x[rows, self._adjacent[:, move]].sum(axis=0) + self.external_field
-        return -2 * x[rows, move] * pull
+        return np.asarray(-2 * x[rows, move] * pull)
 
     def quantities(self, x: Array) -> Mapping[str, Array]:
         return {"magnetisation": x.mean(axis=1), "alignment": self._bonds(x) / (2 * self.dim)}
@@ -82,4 +82,4 @@ class Ising(DiscreteTarget):
 
     def _bonds(self, x: Array) -> Array:
         above, left = self._adjacent[:2]
-        return np.vecdot(x, x.take(above, axis=1) + x.take(left, axis=1))
+        return np.asarray(np.vecdot(x, x.take(above, axis=1) + x.take(left, axis=1)))

@@ -89,7 +89,7 @@ class LogLinear(Target):
     def next_exp(self, x: Array) -> Array:
         """Return Pg for g = exp(β) under ``Gibbs()`` at the points `x`, shape (n, dim)."""
         fitted = np.exp(x @ self._columns) @ self.X
-        return np.exp(x) * (1 + (self._margins / fitted - 1) / self.dim)
+        return np.asarray(np.exp(x) * (1 + (self._margins / fitted - 1) / self.dim))
 
     def _site_law(self, x: Array, j: Array) -> LogGamma:
         fitted = np.vecdot(np.exp(x.dot(self._columns)), self._columns.take(j, axis=0))

@@ -32,7 +32,7 @@ def _as_weights(values: Any) -> Array:
             f"The mixture's weights must sum to 1, but sum to {weights.sum():.7g}. Correct them, "
             "or divide them by their sum."
         )
-    return weights / weights.sum()
+    return np.asarray(weights / weights.sum())
 
 
 def _as_components(components: Any) -> tuple[Target, ...]:
@@ -89,7 +89,7 @@ class Mixture(Target):
         return all(component.has_gradient for component in self.components)
 
     def log_density(self, x: Array) -> Array:
-        return np.logaddexp.reduce(self._log_terms(as_points(x, self.dim)))
+        return np.asarray(np.logaddexp.reduce(self._log_terms(as_points(x, self.dim))))
 
     def log_density_and_gradient(self, x: Array) -> tuple[Array, Array]:
         x = as_points(x, self.dim)

@@ -59,7 +59,7 @@ class NormalMixture(Target):
             - (_PRIOR_SHAPE + 1) * np.log(variances)
             - _PRIOR_SCALE * self._range**2 / variances
         )
-        return np.logaddexp(terms[:, 0], terms[:, 1]).sum(axis=1) + prior.sum(axis=1)
+        return np.asarray(np.logaddexp(terms[:, 0], terms[:, 1]).sum(axis=1) + prior.sum(axis=1))
 
     def initial_point(self) -> Array:
         variance = self.y.var()
@@ -92,7 +92,7 @@ class NormalMixture(Target):
         now = self.ordered(x)
         after_means = np.column_stack([least, np.vecdot(lower, np.sqrt(x[:, 2:4]))])
         after_variances = np.column_stack([now[:, 0], _of_lower(x, new_sd)])
-        return (after_means + after_variances + 2 * now) / 4
+        return np.asarray((after_means + after_variances + 2 * now) / 4)
 
     def _quadratics(self, x: Array) -> Array:
         """Return log(weight × density) of each component in powers of y − ξ, shape (n, 2, 3)."""
@@ -104,7 +104,7 @@ class NormalMixture(Target):
     def _labels(self, x: Array, rng: np.random.Generator) -> Array:
         quadratics = self._quadratics(x)
         against = np.exp(np.minimum((quadratics[:, 1] - quadratics[:, 0]) @ self._powers, 700.0))
-        return (rng.random(against.shape) * (1 + against) < 1) @ self._powers.T
+        return np.asarray((rng.random(against.shape) * (1 + against) < 1) @ self._powers.T)
 
     def _sums(self, latent: Array) -> Array:
         """Return Σ(y − ξ)ᵏ for k = 0, 1, 2 in each component, shape (3, n, 2)."""

@@ -63,7 +63,7 @@ class NormalMean(_NormalSample):
         x = as_points(x, 2)
         law, (mean, precision) = self._precision_law(x), x.T
         prior = -0.5 * (mean / self.prior_sd) ** 2
-        return prior + (law.shape - 1) * np.log(precision) - law.rate * precision
+        return np.asarray(prior + (law.shape - 1) * np.log(precision) - law.rate * precision)
 
     def initial_point(self) -> Array:
         centre = np.array([[self._y.mean, 1.0]])
@@ -100,7 +100,9 @@ class CauchyMean(_NormalSample):
     def log_density(self, x: Array) -> Array:
         x = as_points(x, 2)
         law, (mean, variance) = self._variance_law(x), x.T
-        return -np.log1p(mean**2) - (law.shape + 1) * np.log(variance) - law.scale / variance
+        return np.asarray(
+            -np.log1p(mean**2) - (law.shape + 1) * np.log(variance) - law.scale / variance
+        )
 
     def initial_point(self) -> Array:
         return np.array([self._y.mean, (2 + self._y.squares) / self._y.size])

@@ -74,7 +74,7 @@ class Simulation(Target):
     def log_density(self, x: Array) -> Array:
         x = as_points(x, self.dim)
         if self._normal:
-            return -0.5 * np.einsum("nd,nd->n", x, x)
+            return np.asarray(-0.5 * np.einsum("nd,nd->n", x, x))
         return np.where(((x >= 0) & (x <= 1)).all(axis=1), 0.0, -np.inf)
 
     @property

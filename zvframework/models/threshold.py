@@ -88,10 +88,10 @@ class ThresholdAutoregression(DiscreteTarget):
         return np.where((cell == x).all(axis=1), self.log_posterior[*cell.T], -np.inf)
 
     def neighbour(self, x: Array, move: Array) -> Array:
-        return (x + self._shifts.take(move, axis=0)) % len(self.thresholds)
+        return np.asarray((x + self._shifts.take(move, axis=0)) % len(self.thresholds))
 
     def initial_point(self) -> Array:
-        return self.likeliest(1)[0]
+        return np.asarray(self.likeliest(1)[0])
 
     def likeliest(self, count: int) -> Array:
         """Return the `count` most probable models, best first, shape (count, 2)."""

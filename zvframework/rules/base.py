@@ -155,4 +155,4 @@ def solved(rule: Rule, moments: Moments) -> Array:
 
 def _varies(moments: Moments) -> Array:
     mean_squares = moments.u_squares / moments.weight
-    return mean_squares - moments.mean_u**2 > TOLERANCE * mean_squares
+    return np.asarray(mean_squares - moments.mean_u**2 > TOLERANCE * mean_squares)

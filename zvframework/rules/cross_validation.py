@@ -68,7 +68,7 @@ class Tournament:
         fit, better = np.nonzero(losses < self._least[:, quantities])
         j = np.arange(self._f.shape[1])[quantities][better]
         self._least[fit, j], self.winners[fit, j] = losses[fit, better], theta[fit, better]
-        return losses[-1]
+        return np.asarray(losses[-1])
 
 
 def stacked_fit(theta: Array, *, biased: bool = True) -> Fit:

@@ -83,7 +83,9 @@ class Ensemble(GroupRule):
 
         def refitted(vectors: Array) -> Array:
             # Factoring again costs little beside the refits, and keeping every member much memory.
-            return np.mean([member(c).refitted(vectors[..., c]) for c in subsets], axis=0)
+            return np.asarray(
+                np.mean([member(c).refitted(vectors[..., c]) for c in subsets], axis=0)
+            )
 
         theta = np.zeros(groups.total.cross.shape)
         for columns in subsets:

@@ -66,7 +66,9 @@ class Factor:
     def whiten(self, right: Array) -> Array:
         """Return L⁻¹D @ `right` on the controls that are kept, shape (kept, r)."""
         scaled = (right[self.kept] * self.scale[:, None]).T
-        return blas.dtrsm(1.0, self.lower, scaled, side=1, lower=1, trans_a=1, overwrite_b=1).T
+        return np.asarray(
+            blas.dtrsm(1.0, self.lower, scaled, side=1, lower=1, trans_a=1, overwrite_b=1).T
+        )
 
     def solve(self, right: Array) -> Array:
         """Return Cov(u, u)⁻¹ @ right for shape (k, r), with zeros for the controls left out."""

@@ -107,7 +107,7 @@ class Groups:
     def f(self, block: Block, columns: Array | slice = _ALL) -> Array:
         """Return the quantities on a block, shape (n, m), centred and scaled as in the moments."""
         values = self.quantities.evaluate(block)[:, columns]
-        return (values - self.f_centre[columns]) / self.f_unit[columns]
+        return np.asarray((values - self.f_centre[columns]) / self.f_unit[columns])
 
     def u(self, block: Block) -> Array:
         """Return the controls on a block, shape (n, k). They are looked up if they were kept."""
@@ -137,4 +137,6 @@ def jackknife_error(replicates: Array) -> Array:
     deviations = replicates - replicates.mean(axis=0)
     size = np.abs(deviations).max(axis=0)  # so that no square overflows
     deviations /= np.where((size > 0) & (size < np.inf), size, 1.0)
-    return size * np.sqrt((1 - 1 / len(replicates)) * np.sum(deviations * deviations, axis=0))
+    return np.asarray(
+        size * np.sqrt((1 - 1 / len(replicates)) * np.sum(deviations * deviations, axis=0))
+    )

@@ -113,7 +113,9 @@ def _mixed_with_least_squares(
         return None
 
     def whitened(lower: Array, values: Array, trans: int = 0) -> Array:
-        return linalg.solve_triangular(lower, values, trans, lower=True, check_finite=False)
+        return np.asarray(
+            linalg.solve_triangular(lower, values, trans, lower=True, check_finite=False)
+        )
 
     correlations = whitened(factor.lower, whitened(root, matrix / sd).T)
     squared = correlations @ correlations.T
@@ -135,5 +137,5 @@ def _solved(matrix: Array, right: Array) -> Array:
     matrix, right = matrix / rows, right / rows
     factors, _, solution, failed = linalg.lapack.dgesv(matrix, right)
     if not failed and linalg.lapack.dgecon(factors, np.linalg.norm(matrix, 1))[0] > _SINGULAR:
-        return solution
-    return np.linalg.lstsq(matrix, right, rcond=_SINGULAR)[0]
+        return np.asarray(solution)
+    return np.asarray(np.linalg.lstsq(matrix, right, rcond=_SINGULAR)[0])

@@ -151,14 +151,16 @@ def _downdate(groups: Groups, factor: Factor, vectors: Array) -> tuple[Array, Ar
     run = run_on_cores if k >= LARGE else run_in_turn  # each product reads a group's whole matrix
 
     def dot(a: Array, b: Array) -> Array:
-        return np.vecdot(a, b)[..., None]
+        return np.asarray(np.vecdot(a, b)[..., None])
 
     def precondition(v: Array) -> Array:
         return factor.solve(v.reshape(-1, k).T).T.reshape(v.shape) / total.weight
 
     def share(v: Array) -> Array:
         within = np.stack(list(run(Moments.times, zip(members, v, strict=True))))
-        return within - weights * dot(v, means) * means + between * dot(v, shifts) * shifts
+        return np.asarray(
+            within - weights * dot(v, means) * means + between * dot(v, shifts) * shifts
+        )
 
     solutions, residuals = np.zeros(vectors.shape), vectors.copy()
     direction, s_direction = precondition(residuals), residuals.copy()

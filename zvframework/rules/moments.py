@@ -134,7 +134,7 @@ class Moments:
     @property
     def var_f(self) -> Array:
         """The variance of the quantities, shape (m,)."""
-        return np.maximum(self.f_squares / self.weight - self.mean_f**2, 0.0)
+        return np.asarray(np.maximum(self.f_squares / self.weight - self.mean_f**2, 0.0))
 
     @property
     def cov_uu(self) -> Array:
@@ -167,7 +167,7 @@ class Moments:
             values = np.zeros(columns.shape)
             columns[quantity, place], values[quantity, place] = control, theta[control, quantity]
             products = np.vecdot(values, self.products.at(columns))
-        return products / self.weight - self.mean_u @ theta * self.mean_f
+        return np.asarray(products / self.weight - self.mean_u @ theta * self.mean_f)
 
     def covariance(self, left: slice, right: slice) -> Array:
         """Return the covariance between the ranges `left` and `right` of the columns c."""

@@ -144,7 +144,7 @@ class _Blocks:
             covariance = cross[self.sets] / self.weight[fit]
             covariance -= self.mean_u[fit, ..., None] * self.mean_f[fit, quantities]
             white = self.whitener[fit] @ covariance
-            return np.einsum("sim,sim->sm", white, white)
+            return np.asarray(np.einsum("sim,sim->sm", white, white))
 
         shares = explained(-1, total.cross, slice(None))
         choice = np.tile(shares.argmax(axis=0), (len(self.weight), 1))

@@ -111,7 +111,7 @@ class Regressions:
         """Return the coefficients of all b + k controls, in the unit of the moments."""
         of_u, of_f = np.split(self.on_exact, [self.axes.shape[1]], axis=1)
         exact = -of_f - _times(theta, self.span) @ of_u
-        return np.concatenate([exact, theta], axis=2) * (self.spread * self.scale)
+        return np.asarray(np.concatenate([exact, theta], axis=2) * (self.spread * self.scale))
 
 
 def _times(vectors: Array, matrix: Array | None) -> Array:

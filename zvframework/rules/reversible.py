@@ -42,7 +42,7 @@ class Reversible(_KernelRule):
     """
 
     def instruments(self, controls: Controls, block: Block, u: Array) -> Array:
-        return 2 * controls.trial_values(block) + u
+        return np.asarray(2 * controls.trial_values(block) + u)
 
 
 @frozen

@@ -63,7 +63,7 @@ class Interpolation:
             polynomials.append((beta / scale[:, None])[1:])
             residuals.append(y - x @ beta)
         a = np.stack(np.hsplit(whiten.T @ np.hstack(residuals), len(residuals)))
-        return np.hstack([polynomials, a]) / -self.factor
+        return np.asarray(np.hstack([polynomials, a]) / -self.factor)
 
 
 @frozen(eq=False)
@@ -149,6 +149,6 @@ def _cholesky(matrix: Array, nugget: Array | float = 0.0) -> Array:
         np.fill_diagonal(raised, diagonal * (1 + jitter) + nugget)
         lower, failed = lapack.dpotrf(raised, lower=True, overwrite_a=True)
         if not failed:
-            return lower
+            return np.asarray(lower)
         jitter *= 100
     raise InputError("The kernel matrix is not positive definite. Choose another bandwidth.")

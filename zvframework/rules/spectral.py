@@ -71,7 +71,11 @@ class Spectral(InstrumentalRule):
 
         def extended(at: Array) -> Array:
             inside = np.clip(at, np.maximum(first, start), np.minimum(first + length, stop))
-            return twice.take(inside - start, 1) + (at - inside) * once.take(inside - start, 1)
+            return np.asarray(
+                twice.take(inside - start, 1) + (at - inside) * once.take(inside - start, 1)
+            )
 
         middle = rows + 1
-        return ((extended(middle + b) - 2 * extended(middle) + extended(middle - b)) / b).T
+        return np.asarray(
+            ((extended(middle + b) - 2 * extended(middle) + extended(middle - b)) / b).T
+        )

@@ -90,7 +90,7 @@ class NeighbourKernel(Kernel):
         for weights, points in self.leaving(x, here.shape[1]):
             there = trial.value(points.reshape(-1, x.shape[1])).reshape(-1, *here.shape)
             total += np.einsum("mn,mnk->nk", weights, there - here)
-        return total[np.cumsum(moved) - 1]
+        return np.asarray(total[np.cumsum(moved) - 1])
 
     def leaving(self, x: Array, columns: int = 0) -> Iterator[tuple[Array, Array]]:
         """Yield the chance of each move from the states x, and its end, a few moves at a time.

@@ -75,7 +75,7 @@ class TransitionMatrix(Kernel):
         for n in range(1, len(p)):
             pi[n] = pi[:n] @ p[:n, n]
             pi[: n + 1] /= max(pi[n], 1.0)
-        return pi / pi.sum()
+        return np.asarray(pi / pi.sum())
 
     @property
     def hamiltonian(self) -> Array:
@@ -156,7 +156,7 @@ class TransitionMatrix(Kernel):
         visited, back = np.unique(self.index(block.x), return_inverse=True)
         g = trial.value(self.states)
         g = np.subtract(g, g[visited[0]], dtype=float)  # so that a constant gives exactly zero
-        return (self.matrix[visited] @ g - g[visited])[back]
+        return np.asarray((self.matrix[visited] @ g - g[visited])[back])
 
     @cached_property
     def _rows(self) -> dict[tuple[float, ...], int]:

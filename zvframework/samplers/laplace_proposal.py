@@ -47,8 +47,8 @@ class LaplaceProposal(Target):
         t = np.dot(y - self.centre, self._whitening)
         log_density = -0.5 * (_DF + self.dim) * np.log1p(np.einsum("nd,nd->n", t, t) / _DF)
         if self.box is None:
-            return log_density
-        return log_density - np.log(self.box.jacobian(x)[0]).sum(axis=1)
+            return np.asarray(log_density)
+        return np.asarray(log_density - np.log(self.box.jacobian(x)[0]).sum(axis=1))
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
         t = rng.standard_normal((n, self.dim))

@@ -48,7 +48,7 @@ class RandomWalk(Metropolis):
         def propose(proposal: Array, xi: Array) -> Array:
             y = np.add(x, root.dot(xi), proposal[1:])
             proposal[0] = log_density = target.log_density(y.T)
-            return log_density - here
+            return np.asarray(log_density - here)
 
         return propose
 
@@ -130,7 +130,7 @@ def _leapfrog(target: Target, root: Array, current: Array, lengths: list[int]) -
         # A chain that starts far out in a tail needs large kicks to come in.
         lost = (change**2).sum(axis=0) > limit + 64 * (kick_here**2).sum(axis=0)
         change[:, lost], momentum[:, lost], y[:, lost] = 0.0, 0.0, x_here[:, lost]
-        return lost
+        return np.asarray(lost)
 
     def propose(proposal: Array, xi: Array) -> Array:
         momentum, lost = xi + kick_here, None

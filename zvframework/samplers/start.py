@@ -179,7 +179,7 @@ def _curved(target: Target, density: Function, x: Array, root: Array) -> Array:
         growing = growing[np.abs(bends) < 1]
         lengths[growing] = np.minimum(2 * lengths[growing], wanted[growing])
         growing = growing[lengths[growing] < wanted[growing]]
-    return axes * lengths
+    return np.asarray(axes * lengths)
 
 
 def _calibrated(density: Function, x: Array, root: Array) -> Array:
@@ -202,4 +202,6 @@ def _bends(density: Function, x: Array, axes: Array) -> Array:
     """Return the mean fall of log π from x to x ± each column; beside a wall, that of one side."""
     values = density(np.vstack([x, x + axes.T, x - axes.T]))
     falls = values[0] - values[1:].reshape(2, -1)
-    return np.where(np.isfinite(falls).all(axis=0), falls.mean(axis=0), falls.min(axis=0))
+    return np.asarray(
+        np.where(np.isfinite(falls).all(axis=0), falls.mean(axis=0), falls.min(axis=0))
+    )

@@ -97,7 +97,7 @@ def apportion(shares: Array, n: int) -> Array:
         neediest = queue[0][1]
         counts[neediest] += 1
         heapq.heapreplace(queue, (counts[neediest] / shares[neediest], neediest))
-    return counts
+    return np.asarray(counts)
 
 
 def _from_components(

@@ -28,7 +28,7 @@ def _latin_hypercube(n: int, dim: int, rng: np.random.Generator) -> Array:
         return ((np.arange(n) + rng.random(n)) / n)[:, None]
     from scipy.stats import qmc
 
-    return qmc.LatinHypercube(dim, rng=rng.integers(2**62)).random(n)
+    return np.asarray(qmc.LatinHypercube(dim, rng=rng.integers(2**62)).random(n))
 
 
 def _sobol(n: int, dim: int, rng: np.random.Generator) -> Array:
@@ -42,7 +42,7 @@ def _sobol(n: int, dim: int, rng: np.random.Generator) -> Array:
     u = engine.random_base2((n - 1).bit_length())[:n]
     # SciPy's points lie on a grid that includes 0. Random further digits make each one uniform.
     u += rng.random(dim) / 2**_SOBOL_BITS
-    return u
+    return np.asarray(u)
 
 
 _POINT_SETS: dict[str, Callable[[int, int, np.random.Generator], Array]] = {
@@ -184,4 +184,4 @@ def _neyman_shares(probabilities: Array, labels: Array, f: Array) -> Array:
     sd = np.sqrt((variances / np.where(within > 0, within, 1.0)).sum(axis=1))
     if not sd.any():
         return probabilities
-    return probabilities * np.maximum(sd / (probabilities @ sd), _LEAST_SHARE)
+    return np.asarray(probabilities * np.maximum(sd / (probabilities @ sd), _LEAST_SHARE))

@@ -63,16 +63,16 @@ def _updated_root(root: Array, traces: list[Trace]) -> Array:
 
     def shrunk(rows: Array, information: float) -> Array:
         share = information / (information + dim + 5)
-        return share * np.atleast_2d(np.cov(rows, ddof=0)) + (1 - share) * np.eye(dim)
+        return np.asarray(share * np.atleast_2d(np.cov(rows, ddof=0)) + (1 - share) * np.eye(dim))
 
     z = np.linalg.solve(root, np.concatenate([t.x for t in traces], axis=1).reshape(-1, dim).T)
     if traces[0].gradient is None:
         return root @ _power(shrunk(z, moves / dim), 0.5)
     scores = np.concatenate([np.asarray(t.gradient) for t in traces], axis=1).reshape(-1, dim)
     half = _power(shrunk(z, moves), 0.5)
-    return root @ half @ _power(half @ shrunk((scores @ root).T, moves) @ half, -0.25)
+    return np.asarray(root @ half @ _power(half @ shrunk((scores @ root).T, moves) @ half, -0.25))
 
 
 def _power(matrix: Array, exponent: float) -> Array:
     values, axes = np.linalg.eigh(matrix)
-    return (axes * np.maximum(values, 1e-14 * values[-1]) ** exponent) @ axes.T
+    return np.asarray((axes * np.maximum(values, 1e-14 * values[-1]) ** exponent) @ axes.T)

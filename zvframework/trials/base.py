@@ -56,8 +56,8 @@ class TrialFunction(ABC):
     def laplacian(self, x: Array) -> Array:
         """Return Δg, shape (n, k), at points `x` of shape (n, dim)."""
         if self.has_hessian:
-            return np.einsum("nkjj->nk", self.hessian(x))
-        return differentiate(self.value, as_points(x, np.shape(x)[-1]), 2).sum(axis=2)
+            return np.asarray(np.einsum("nkjj->nk", self.hessian(x)))
+        return np.asarray(differentiate(self.value, as_points(x, np.shape(x)[-1]), 2).sum(axis=2))
 
     def hessian(self, x: Array) -> Array:
         """Return ∇²g, shape (n, k, dim, dim), at points `x` of shape (n, dim)."""
@@ -103,7 +103,7 @@ class TrialFunction(ABC):
             second = np.einsum(axes, self.hessian(x), metric)
         else:
             second = curvature(self.value, x, metric)
-        return factor * (first + second)
+        return np.asarray(factor * (first + second))
 
     def divergence(self, x: Array, score: Array) -> Array:
         """Return ∇·v + v·s for the family's vector fields v: the path of `SteinField`.

@@ -50,7 +50,7 @@ class Face:
 
     def makes_constant(self, term: int) -> Array:
         """Return at which points that term of P cancels the power of w."""
-        return np.abs(self.weight_power + term) < _SAME_POWER
+        return np.asarray(np.abs(self.weight_power + term) < _SAME_POWER)
 
 
 def faces_of(sample: Block, log_weight_gradient: Function, functions: int) -> Iterator[Face]:
@@ -84,12 +84,12 @@ def _scattered(x: Array, box: Box, count: int) -> Array:
     reach = np.ptp(x, axis=0) * (np.arange(count) % 2)[:, None]
     lower = np.maximum(x.min(axis=0) - reach, box.lower)
     upper = np.minimum(x.max(axis=0) + reach, box.upper)
-    return np.random.default_rng(0).uniform(lower, upper)
+    return np.asarray(np.random.default_rng(0).uniform(lower, upper))
 
 
 def _power(slopes: Array, t: Array) -> Array:
     """Return p from the slope p/t + constant of a logarithm, at two distances."""
-    return (slopes[0] - slopes[1]) / (1 / t[0] - 1 / t[1])
+    return np.asarray((slopes[0] - slopes[1]) / (1 / t[0] - 1 / t[1]))
 
 
 @frozen(eq=False)
@@ -164,4 +164,4 @@ def _satisfying(basis: Array, rows: Array) -> Array:
     if not (rows.size and basis.size):
         return basis
     _, singular, right = np.linalg.svd(np.linalg.qr(rows @ basis, mode="r"))
-    return basis @ right[np.sum(singular > _SATISFIED * np.sqrt(len(rows))) :].T
+    return np.asarray(basis @ right[np.sum(singular > _SATISFIED * np.sqrt(len(rows))) :].T)

@@ -186,7 +186,7 @@ class Monomials:
                 rows = parents if len(variables) == 1 else parents[[i]]
                 parts.append(rows @ times + shift[j] * rows)
             expansion = sparse.vstack([expansion, *parts], format="csr")
-        return expansion.T @ coefficients
+        return np.asarray(expansion.T @ coefficients)
 
     def labels(self, names: Sequence[str]) -> list[str]:
         """Write each monomial out."""

@@ -64,7 +64,9 @@ class _Axis:
         powers = np.zeros(self.coefficients.shape)
         for m in range(self.degree + 1):
             powers[: m + 1, m] = (z**m).coef
-        return linalg.solve_triangular(self.as_written().coefficients, powers @ self.coefficients)
+        return np.asarray(
+            linalg.solve_triangular(self.as_written().coefficients, powers @ self.coefficients)
+        )
 
 
 @defers_to_overrides
@@ -120,7 +122,7 @@ class NeumannPolynomial(TrialFunction):
         return self  # `adapt` sees the free coordinates alone, so that the fields stay its own
 
     def value(self, x: Array) -> Array:
-        return self._factors(x, 0).prod(axis=0).T
+        return np.asarray(self._factors(x, 0).prod(axis=0).T)
 
     def gradient(self, x: Array) -> Array:
         slopes = self._product_rule(x, self._factors(x, 1))
@@ -130,17 +132,17 @@ class NeumannPolynomial(TrialFunction):
         return out
 
     def laplacian(self, x: Array) -> Array:
-        return self._product_rule(x, self._factors(x, 2)).sum(axis=0).T
+        return np.asarray(self._product_rule(x, self._factors(x, 2)).sum(axis=0).T)
 
     def diffusion(
         self, x: Array, drift: Array, metric: Array | None = None, *, factor: float = 1.0
     ) -> Array:
         if metric is not None:
             return super().diffusion(x, drift, metric, factor=factor)
-        return factor * self._along_axes(x, drift).sum(axis=0).T
+        return np.asarray(factor * self._along_axes(x, drift).sum(axis=0).T)
 
     def divergence(self, x: Array, score: Array) -> Array:
-        return self._along_axes(x, score).transpose(1, 0, 2)[self._index[1].T > 0].T
+        return np.asarray(self._along_axes(x, score).transpose(1, 0, 2)[self._index[1].T > 0].T)
 
     def count(self, dim: int) -> int | None:
         if self._axes is None:
@@ -200,7 +202,7 @@ class NeumannPolynomial(TrialFunction):
         """Return that derivative of each factor of each function, shape (factors, k, n)."""
         x = as_points(x, len(self._adapted))
         table = np.array([axis.evaluate(x[:, j], order) for j, axis in enumerate(self._adapted)])
-        return table[tuple(self._index)]
+        return np.asarray(table[tuple(self._index)])
 
     def _product_rule(self, x: Array, derivatives: Array) -> Array:
         """Multiply the derivative of each factor by the other factors."""

@@ -97,7 +97,7 @@ class Polynomial(TrialFunction):
         table, frame, x = self._setting(x)
         axes = frame.vectors(self._own(np.eye(x.shape[1])))
         second = table.hessians(frame.points(self._own(x)))[self._first(table) :]
-        return axes.T @ np.moveaxis(second, -1, 0) @ axes
+        return np.asarray(axes.T @ np.moveaxis(second, -1, 0) @ axes)
 
     def diffusion(
         self, x: Array, drift: Array, metric: Array | None = None, *, factor: float = 1.0

@@ -82,11 +82,13 @@ class Pairs:
     def first_order(self, phi: list[Array], score: Array) -> Array:
         """Return (∇ₓ + s(x))·(∇ᵧ + s(y)) k, given s(x) and φ with two derivatives."""
         along = self._dot_at_y(self.score) - self._dot_at_x(score) - self.x.shape[1]
-        return phi[0] * (score @ self.score.T) + 2 * phi[1] * along - 4 * phi[2] * self.q
+        return np.asarray(
+            phi[0] * (score @ self.score.T) + 2 * phi[1] * along - 4 * phi[2] * self.q
+        )
 
     def functions(self, phi: list[Array]) -> Array:
         """Return g = Lᵧk, given φ with two derivatives."""
-        return phi[1] * self._at_y + phi[2] * self._p
+        return np.asarray(phi[1] * self._at_y + phi[2] * self._p)
 
     def second_order(self, phi: list[Array], score: Array) -> Array:
         """Return LₓLᵧk, given s(x) and φ with four derivatives."""
@@ -94,7 +96,7 @@ class Pairs:
         b, c = metric * score, metric * self.score
         at_x, at_y = 2 * (metric.sum() + self._dot_at_x(b)), self._at_y
         mixed = metric @ metric + self._dot_at_x(metric * b) - self._dot_at_y(metric * c)
-        return (
+        return np.asarray(
             phi[1] * (-2 * b @ c.T)
             + phi[2] * (at_x * at_y + 8 * mixed)
             + phi[3] * (p * (at_x + at_y) + self._form(32 * metric**2))
@@ -109,18 +111,18 @@ class Pairs:
     @cached_property
     def _at_y(self) -> Array:
         """Lᵧq."""
-        return 2 * (self.metric.sum() - self._dot_at_y(self.metric * self.score))
+        return np.asarray(2 * (self.metric.sum() - self._dot_at_y(self.metric * self.score)))
 
     def _form(self, diagonal: Array) -> Array:
         form = (-2 * diagonal * self.x) @ self.y.T
         form += (self.x**2 @ diagonal)[:, None]
         form += self.y**2 @ diagonal
-        return np.maximum(form, 0.0, out=form)
+        return np.asarray(np.maximum(form, 0.0, out=form))
 
     def _dot_at_x(self, v: Array) -> Array:
         """Return r·v for a vector v at each point."""
-        return np.vecdot(self.x, v)[:, None] - v @ self.y.T
+        return np.asarray(np.vecdot(self.x, v)[:, None] - v @ self.y.T)
 
     def _dot_at_y(self, v: Array) -> Array:
         """Return r·v for a vector v at each centre."""
-        return self.x @ v.T - np.vecdot(self.y, v)
+        return np.asarray(self.x @ v.T - np.vecdot(self.y, v))

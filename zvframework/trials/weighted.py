@@ -149,7 +149,9 @@ class Weighted(TrialFunction):
     def gradient(self, x: Array) -> Array:
         values = self._with_one(self.family.value(x), 1.0)[:, :, None]
         slopes = self._with_one(self.family.gradient(x), 0.0)
-        return slopes * self._weight.value(x)[:, :, None] + values * self._weight.gradient(x)
+        return np.asarray(
+            slopes * self._weight.value(x)[:, :, None] + values * self._weight.gradient(x)
+        )
 
     def laplacian(self, x: Array) -> Array:
         return Weighted.diffusion(self, x, np.zeros(np.shape(x)))  # a subclass's calls this
@@ -161,7 +163,9 @@ class Weighted(TrialFunction):
         w, slope = self._weight_and_slope(x)
         inner = self.family.diffusion(x, drift + 2 * times(metric, slope), metric, factor=factor)
         outer = self._weight.diffusion(x, drift, metric, factor=factor)
-        return w * self._with_one(inner, 0.0) + self._with_one(self.family.value(x), 1.0) * outer
+        return np.asarray(
+            w * self._with_one(inner, 0.0) + self._with_one(self.family.value(x), 1.0) * outer
+        )
 
     def divergence(self, x: Array, score: Array) -> Array:
         w, slope = self._weight_and_slope(x)

@@ -52,7 +52,7 @@ class PowerProduct(TrialFunction):
                 total += power * target.laplacian(x)
             else:
                 total += power * curvature(target.log_density, x, metric, log_density=True)
-        return factor * self.value(x) * total[:, None]
+        return np.asarray(factor * self.value(x) * total[:, None])
 
     def adapt(self, sample: Block) -> PowerProduct:
         with np.errstate(all="ignore"):
@@ -134,16 +134,16 @@ class _Gaps(Target):
 
     def log_density(self, x: Array) -> Array:
         left, right = self._gaps(x)
-        return (np.log(left) + np.log(right)).sum(axis=1)
+        return np.asarray((np.log(left) + np.log(right)).sum(axis=1))
 
     def gradient(self, x: Array) -> Array:
         left, right = self._gaps(x)
-        return np.isfinite(self.box.lower) / left - np.isfinite(self.box.upper) / right
+        return np.asarray(np.isfinite(self.box.lower) / left - np.isfinite(self.box.upper) / right)
 
     def laplacian(self, x: Array) -> Array:
         left, right = self._gaps(x)
         bends = np.isfinite(self.box.lower) / left**2 + np.isfinite(self.box.upper) / right**2
-        return -bends.sum(axis=1)
+        return np.asarray(-bends.sum(axis=1))
 
     def _gaps(self, x: Array) -> Array:
         gaps = np.array(self.box.gaps(as_points(x, self.dim)))

@@ -50,16 +50,19 @@ class Bernoulli(Law):
         return self._chance
 
     def covariance(self) -> Array:
-        return self._chance * (1 - self._chance)
+        variance: Array = self._chance * (1 - self._chance)
+        return variance
 
     def log_density(self, values: Array) -> Array:
         if self.logits is not None:  # 1 − p loses its digits at long odds
-            return special.log_expit((2 * values - 1) * self.logits)
-        return special.xlogy(values, self._chance) + special.xlog1py(1 - values, -self._chance)
+            return np.asarray(special.log_expit((2 * values - 1) * self.logits))
+        return np.asarray(
+            special.xlogy(values, self._chance) + special.xlog1py(1 - values, -self._chance)
+        )
 
     def cdf(self, thresholds: Array, shape: Shape, element: int) -> Array:
         (p,) = of_element(shape, element, self._chance)
-        return (1 - p) * (thresholds >= 0) + p * (thresholds >= 1)
+        return np.asarray((1 - p) * (thresholds >= 0) + p * (thresholds >= 1))
 
 
 @defers_to_overrides
@@ -89,7 +92,7 @@ class Categorical(Law):
                 "Categorical needs a weight for each label along the last axis: finite, none "
                 "negative, and not all 0. Pass their logarithms as logits=, which cannot underflow."
             )
-        return p
+        return np.asarray(p)
 
     @property
     def _labels(self) -> Array:
@@ -97,18 +100,25 @@ class Categorical(Law):
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
         totals = self._chances.cumsum(axis=-1)
-        return (totals <= rng.random((*shape, 1)) * totals[..., -1:]).sum(axis=-1, dtype=float)
+        return np.asarray(
+            (totals <= rng.random((*shape, 1)) * totals[..., -1:]).sum(axis=-1, dtype=float)
+        )
 
     def mean(self) -> Array:
         return self._chances @ self._labels
 
     def covariance(self) -> Array:
-        return (self._chances * (self._labels - self.mean()[..., None]) ** 2).sum(axis=-1)
+        variance: Array = (self._chances * (self._labels - self.mean()[..., None]) ** 2).sum(
+            axis=-1
+        )
+        return variance
 
     def log_density(self, values: Array) -> Array:
         with np.errstate(divide="ignore"):
-            return np.log((self._chances * (values[..., None] == self._labels)).sum(axis=-1))
+            return np.asarray(
+                np.log((self._chances * (values[..., None] == self._labels)).sum(axis=-1))
+            )
 
     def cdf(self, thresholds: Array, shape: Shape, element: int) -> Array:
         chances = of_element(shape, element, *np.moveaxis(self._chances, -1, 0))
-        return np.hstack(chances) @ (self._labels[:, None] <= thresholds)
+        return np.asarray(np.hstack(chances) @ (self._labels[:, None] <= thresholds))

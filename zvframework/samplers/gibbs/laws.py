@@ -131,7 +131,7 @@ class Normal(_Symmetric):
         return self.scale**2
 
     def log_density(self, values: Array) -> Array:
-        return -0.5 * ((values - self.loc) / self.scale) ** 2
+        return np.asarray(-0.5 * ((values - self.loc) / self.scale) ** 2)
 
     def cdf(self, thresholds: Array, shape: Shape, element: int) -> Array:
         loc, scale = of_element(shape, element, self.loc, np.abs(self.scale))
@@ -172,7 +172,7 @@ class MultivariateNormal(_Symmetric):
     def log_density(self, values: Array) -> Array:
         root = np.linalg.cholesky(self.cov) if self.root is None else self.root
         deviations = (values - self.mean()).reshape(len(values), -1, root.shape[-1])
-        return -0.5 * (np.linalg.solve(root, deviations.mT) ** 2).sum(axis=(1, 2))
+        return np.asarray(-0.5 * (np.linalg.solve(root, deviations.mT) ** 2).sum(axis=(1, 2)))
 
     def cdf(self, thresholds: Array, shape: Shape, element: int) -> Array:
         (loc,), j = of_element(shape, element, self.mean()), element % np.shape(self.cov)[-1]
@@ -201,14 +201,15 @@ class Gamma(Law):
         return self.shape / self.rate
 
     def covariance(self) -> Array:
-        return self.shape / self.rate**2
+        variance: Array = self.shape / self.rate**2
+        return variance
 
     def log_density(self, values: Array) -> Array:
-        return (self.shape - 1) * np.log(values) - self.rate * values
+        return np.asarray((self.shape - 1) * np.log(values) - self.rate * values)
 
     def cdf(self, thresholds: Array, shape: Shape, element: int) -> Array:
         a, rate = of_element(shape, element, self.shape, self.rate)
-        return special.gammainc(a, rate * np.maximum(thresholds, 0))
+        return np.asarray(special.gammainc(a, rate * np.maximum(thresholds, 0)))
 
 
 @defers_to_overrides
@@ -231,7 +232,8 @@ class InverseGamma(Law):
         return self.scale / np.maximum(self.shape - 1, 0.0)
 
     def covariance(self) -> Array:
-        return self.mean() ** 2 / np.maximum(self.shape - 2, 0.0)
+        variance: Array = self.mean() ** 2 / np.maximum(self.shape - 2, 0.0)
+        return variance
 
     def log_density(self, values: Array) -> Array:
         return -(self.shape + 1) * np.log(values) - self.scale / values
@@ -239,7 +241,9 @@ class InverseGamma(Law):
     def cdf(self, thresholds: Array, shape: Shape, element: int) -> Array:
         a, scale = of_element(shape, element, self.shape, self.scale)
         with np.errstate(divide="ignore"):
-            return special.gammaincc(a, scale / np.where(thresholds > 0, thresholds, 0.0))
+            return np.asarray(
+                special.gammaincc(a, scale / np.where(thresholds > 0, thresholds, 0.0))
+            )
 
 
 @defers_to_overrides
@@ -259,13 +263,15 @@ class LogGamma(Law):
         return np.log(rng.standard_gamma(self.shape, shape) / self.rate)
 
     def mean(self) -> Array:
-        return special.digamma(self.shape) - np.log(self.rate)
+        mean: Array = special.digamma(self.shape) - np.log(self.rate)
+        return mean
 
     def covariance(self) -> Array:
-        return special.polygamma(1, self.shape)
+        variance: Array = special.polygamma(1, self.shape)
+        return variance
 
     def log_density(self, values: Array) -> Array:
-        return self.shape * values - self.rate * np.exp(values)
+        return np.asarray(self.shape * values - self.rate * np.exp(values))
 
     def cdf(self, thresholds: Array, shape: Shape, element: int) -> Array:
         with np.errstate(over="ignore"):
@@ -289,17 +295,19 @@ class Beta(Law):
         return rng.beta(self.a, self.b, shape)
 
     def mean(self) -> Array:
-        return self.a / (self.a + self.b)
+        mean: Array = self.a / (self.a + self.b)
+        return mean
 
     def covariance(self) -> Array:
-        return self.mean() * (1 - self.mean()) / (self.a + self.b + 1)
+        variance: Array = self.mean() * (1 - self.mean()) / (self.a + self.b + 1)
+        return variance
 
     def log_density(self, values: Array) -> Array:
-        return (self.a - 1) * np.log(values) + (self.b - 1) * np.log1p(-values)
+        return np.asarray((self.a - 1) * np.log(values) + (self.b - 1) * np.log1p(-values))
 
     def cdf(self, thresholds: Array, shape: Shape, element: int) -> Array:
         a, b = of_element(shape, element, self.a, self.b)
-        return special.betainc(a, b, np.clip(thresholds, 0, 1))
+        return np.asarray(special.betainc(a, b, np.clip(thresholds, 0, 1)))
 
 
 @defers_to_overrides
@@ -337,14 +345,15 @@ class InverseWishart(Law):
         i, j = k[:, None], m[:, None]
         crossed = s[:, i, k] * s[:, j, m] + s[:, i, m] * s[:, j, k]
         top = 2 * s[:, i, j] * s[:, None, k, m] + (spare - 1) * crossed
-        return top / (spare * (spare - 1) ** 2 * max(spare - 3, 0.0))
+        variance: Array = top / (spare * (spare - 1) ** 2 * max(spare - 3, 0.0))
+        return variance
 
     def log_density(self, values: Array) -> Array:
         p = self.scale.shape[-1]
         matrices, (i, j) = np.empty((len(values), p, p)), np.triu_indices(p)
         matrices[:, i, j] = matrices[:, j, i] = values
         trace = (np.linalg.inv(matrices) * self.scale).sum(axis=(1, 2))
-        return -0.5 * ((self.df + p + 1) * np.linalg.slogdet(matrices)[1] + trace)
+        return np.asarray(-0.5 * ((self.df + p + 1) * np.linalg.slogdet(matrices)[1] + trace))
 
     def cdf(self, thresholds: Array, shape: Shape, element: int) -> Array | None:
         p = self.scale.shape[-1]

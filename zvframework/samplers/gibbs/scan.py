@@ -170,4 +170,4 @@ def _as_probabilities(probabilities: Any, count: int) -> Array:
             f"probabilities must be {count} positive numbers that sum to 1, one for each block "
             f"(a SingleSite has one block for each coordinate), but is {probabilities!r}."
         )
-    return given / given.sum()
+    return np.asarray(given / given.sum())

@@ -44,22 +44,24 @@ class _FromScipy(Law):
     distribution: Any
 
     def draw(self, rng: np.random.Generator, shape: Shape) -> Array:
-        return self.distribution.rvs(size=shape, random_state=rng)
+        return np.asarray(self.distribution.rvs(size=shape, random_state=rng))
 
     def mean(self) -> Array:
-        return self.distribution.mean()
+        mean: Array = self.distribution.mean()
+        return mean
 
     def covariance(self) -> Array:
-        return self.distribution.var()
+        variance: Array = self.distribution.var()
+        return variance
 
     def log_density(self, values: Array) -> Array:
         law = self.distribution
-        return law.logpdf(values) if hasattr(law.dist, "logpdf") else law.logpmf(values)
+        return np.asarray(law.logpdf(values) if hasattr(law.dist, "logpdf") else law.logpmf(values))
 
     def cdf(self, thresholds: Array, shape: Shape, element: int) -> Array:
         law = self.distribution
         named = dict(zip(law.kwds, of_element(shape, element, *law.kwds.values()), strict=True))
-        return law.dist.cdf(thresholds, *of_element(shape, element, *law.args), **named)
+        return np.asarray(law.dist.cdf(thresholds, *of_element(shape, element, *law.args), **named))
 
 
 def as_law(law: Any) -> Law:
