@@ -9,6 +9,7 @@ import zvframework as zv
 from benchmarks import hierarchies
 from benchmarks.diagonal_hmc import DiagonalHMC
 from tests import mixed_models as models
+from zvframework.laws import scales
 from zvframework.laws.covariance import Covariance, arrows_of
 from zvframework.laws.linear_score import LinearScore
 from zvframework.laws.matrices import Layout
@@ -46,15 +47,15 @@ def test_every_use_of_the_covariance_agrees_with_the_inverse(common, sizes):
     assert not failed.any()
     loadings, matrix = rng.normal(size=(dim, 3)), precisions[0] ** 2
     loadings[1:, 0] = 0
-    between, scales = loadings.T @ inverse @ loadings, rng.normal(size=(5, dim))
-    mapped = covariance.mapped(whole[0].matrices(whole[1], whole[1], scales, 1.0))
+    between, units = loadings.T @ inverse @ loadings, rng.normal(size=(5, dim))
+    mapped = covariance.mapped(whole[0].matrices(whole[1], whole[1], units, 1.0))
     for ours, exact in [
         (covariance(np.tile(np.eye(dim), (5, 1, 1))), inverse),
         (covariance.at(*layout.entries), inverse[:, *layout.entries]),
         (covariance.between(loadings), between),
         (covariance.variances(loadings), np.einsum("nii->ni", between)),
         (covariance.trace(matrix), np.einsum("nij,ji->n", inverse, matrix)),
-        (mapped.diagonal, np.einsum("nii->ni", inverse) * scales**2),
+        (mapped.diagonal, np.einsum("nii->ni", inverse) * units**2),
     ]:
         np.testing.assert_allclose(ours, exact, atol=1e-12)
 
@@ -108,3 +109,20 @@ def test_a_summary_works_out_the_law_of_each_draw_once(monkeypatch):
     monkeypatch.setattr(LinearScore, "given", lambda f, x, s: rows.append(len(x)) or given(f, x, s))
     zv.summary(binomial_groups(), lambda x: x[:, :3], check=False)
     assert 2000 <= sum(rows) < 2400  # a few more to judge the fit
+
+
+def test_a_few_groups_keep_their_full_precision():
+    assert not list(arrows_of(arrow(1, [1] * 12)[0][0], singletons(13)))
+
+
+def test_one_coordinate_at_most_is_tried_as_a_correlation_without_evidence(monkeypatch):
+    tried, fit = [], scales._Identity._fit
+
+    def counted(identity, hub, entries, *rest, **options):
+        tried.append((entries[0] != entries[1]).any())
+        return fit(identity, hub, entries, *rest, **options)
+
+    monkeypatch.setattr(scales._Identity, "_fit", counted)
+    law = zv.GaussianLocals().adapt(zv.Block(models.crossed().draws(250)))
+    assert law.hubs == (0, 1, 2)
+    assert sum(tried) <= 1

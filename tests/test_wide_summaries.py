@@ -1,5 +1,7 @@
 """Summaries of very many quantities, which are worked out a part at a time."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,9 @@ import zvframework as zv
 from benchmarks.speed import peak_megabytes
 from tests import mixed_models
 from tests.helpers import normal_draws, polynomial
+from zvframework.estimators.candidates import default_rungs
+from zvframework.estimators.search import _Search
+from zvframework.functionals.steps import Steps
 from zvframework.laws.model import Model
 from zvframework.marginals import variables
 
@@ -38,3 +43,27 @@ def test_the_memory_of_a_summary_does_not_grow_with_the_quantities():
         return peak_megabytes(lambda: zv.summary(draws, f, candidates=[polynomial(1)], check=False))
 
     assert peak(1200) < 2 * peak(300)
+
+
+def test_the_steps_of_one_part_are_worked_out_once(monkeypatch):
+    model, rows, controls = mixed_models.crossed(), [], Steps.controls
+    draws, contrasts = model.draws(300), np.random.default_rng(0).standard_normal((15, 120))
+
+    def counted(steps, law, state):
+        rows.append(len(state.z))
+        return controls(steps, law, state)
+
+    monkeypatch.setattr(Steps, "controls", counted)
+    monkeypatch.setattr("zvframework.functionals.integrands.can_keep", lambda *_: False)
+    zv.quantile(draws, [0.05, 0.5, 0.95], lambda x: model.effects(x) @ contrasts, check=False)
+    assert draws.size <= sum(rows) < 2 * draws.size
+
+
+@pytest.mark.parametrize(("best", "tried"), [(0.1, False), (0.9, True)])
+def test_a_penalty_promises_no_more_than_to_halve_the_loss_of_least_squares(best, tried):
+    sample = zv.Block(zv.Draws(*normal_draws((4, 1000, 60))))
+    (lasso,) = (r for r in default_rungs(sample, None, 1) if r.below and r.estimator.rule)
+    losses = {"none": 1000.0, lasso.below[0].label: 1.0, "a law": best}
+    plans = [SimpleNamespace(label=label) for label in losses]
+    fitted = [SimpleNamespace(loss=np.array([loss])) for loss in losses.values()]
+    assert (_Search(sample, fitted, plans)._promised(lasso) > 0) == tried
