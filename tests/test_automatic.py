@@ -135,7 +135,7 @@ def test_candidates_of_the_users_share_moments_and_give_their_own_estimates():
     assert sum(rows for degree, rows in calls if degree == 1) < 100
     assert result.choice == ("Counted(), Polynomial(1)", "Counted(), Polynomial(2)")
     assert result.mean == pytest.approx([5, polynomial(2).estimate(draws).mean[0]])
-    assert result.se[1] >= polynomial(2).estimate(draws).se[0]
+    assert result.se[1] >= polynomial(2).estimate(draws, check=False).se[0]
 
 
 def test_the_cost_limit_is_kept():

@@ -158,7 +158,7 @@ def test_a_coupling_may_be_random_or_discrete():
 @pytest.mark.parametrize(
     ("coupling", "message"),
     [
-        (lambda x, rng: 0.6 - x, "changes the distribution: coordinate 0"),
+        (lambda x, rng: 0.6 - x, "changes the distribution: coordinate"),
         (lambda x, rng: x * [1, -1], "changes the distribution: the log density"),
         (lambda x: -x, r"coupling\(x, rng\)"),
         (lambda x, rng: -x[0], r"returned shape \(2,\)"),

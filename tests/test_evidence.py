@@ -62,7 +62,7 @@ def test_the_reported_bias_is_that_of_the_quadrature(method):
 @pytest.mark.parametrize("refined", [False, True])
 @pytest.mark.parametrize("method", METHODS[1:])
 def test_intervals_cover(method, refined):
-    hits, ladder = [], np.linspace(0, 1, 6) ** 3
+    hits, widths, ladder = [], [], np.linspace(0, 1, 6) ** 3
     for seed in range(50):
         tempered = zv.Tempered(*arrays(ladder, seed))
         temperatures = np.linspace(0, 1, 11) ** 3 if refined else None
@@ -70,7 +70,8 @@ def test_intervals_cover(method, refined):
             tempered, method, estimator=polynomial(1), temperatures=temperatures, check=False
         ).interval()
         hits.append(lower <= EXACT <= upper)
-        assert upper - lower < 0.6
+        widths.append(upper - lower)
+    assert np.median(widths) < 0.5
     assert_covers(hits, 50, 0.95)
 
 

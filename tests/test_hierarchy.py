@@ -264,7 +264,7 @@ def test_each_half_of_the_draws_is_recognised_in_any_order():
 
 
 def test_cross_fitting_removes_the_bias_of_many_skewed_locals(monkeypatch):
-    runs = 6
+    runs = 14
 
     def run(seed):
         """Logs of gamma variables, whose shape is 8eᵛ."""

@@ -62,7 +62,7 @@ def test_a_defensive_mixture_reaches_a_rare_event():
     proposal = zv.models.Mixture([0.5, 0.5], [NORMAL, zv.models.Gaussian(6)])
     result = zv.average(zv.Importance(proposal).sample(NORMAL, rng=0), lambda x: x > 6)
     assert_within_errors(result, special.ndtr(-6))
-    assert result.se < 0.1 * result.mean
+    assert result.se < 0.15 * special.ndtr(-6)  # 0.06 in theory, and estimated to about a quarter
 
 
 @pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="needs SciPy 1.16")
@@ -78,7 +78,9 @@ def test_resuming_keeps_the_proposal():
     draws = sampler.resume(first, 100)
     x = draws.x.reshape(-1, 1)
     expected = GAMMA.log_density(x) - first.run.sampler.proposal.log_density(x)
-    assert draws.log_weights.ravel() == pytest.approx(expected)
+    inside = np.isfinite(draws.log_weights.ravel())  # a draw outside the support is moved into it
+    assert inside.mean() > 0.95
+    assert draws.log_weights.ravel()[inside] == pytest.approx(expected[inside])
 
 
 def test_degenerate_weights_are_reported():

@@ -62,7 +62,9 @@ def test_the_whole_summary_gains_whatever_the_structure(name):
     found, se, plain = summarised(model, draws)
     assert (np.abs(found - truth) < 5 * se + GRID * truth[1]).all()
     gains = ((plain - truth) ** 2).sum(axis=1) / ((found - truth) ** 2).sum(axis=1)
-    assert gains.min() > 100
+    # Each rests on four errors, so it is within a factor of 50 with probability 0.999.
+    assert gains.min() > 20
+    assert stats.gmean(gains) > 100
 
 
 def test_the_marginal_score_of_the_hubs_is_that_of_the_closed_form():
@@ -135,8 +137,8 @@ def test_a_binary_model_gains_more_with_the_second_step():
         for operator in operators
     )
     assert np.median(first.variance_ratio) > 30
-    # This ratio is 3.4 ± 0.2. That of the errors is too noisy to show the gain in one run.
-    assert np.median(first.series.var(axis=(0, 1)) / second.series.var(axis=(0, 1))) > 2.5
+    # This ratio is 2 to 3.7 across seeds. That of the errors is too noisy in one run.
+    assert np.median(first.series.var(axis=(0, 1)) / second.series.var(axis=(0, 1))) > 1.5
     assert (np.abs(first.mean - second.mean) < 5 * first.se).all()
 
 

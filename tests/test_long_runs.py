@@ -74,15 +74,15 @@ def test_answers_and_errors_are_those_of_the_sorted_draws(monkeypatch, weighted)
     draws = zv.Draws(x, log_weights=x[..., 0] / 2 if weighted else None)
     f = {form: FORMS[form] for form in ("normal", "two modes", "inflated", "counts")}
     smooth = {"normal": FORMS["normal"], "folded": lambda x: np.abs(x[:, 0])}
-    for call, apart in [
-        (lambda: zv.quantile(draws, LEVELS, f, check=False), 0.15),
-        (lambda: zv.cdf(draws, [-np.inf, -2, 0, 0.3, 30], f, check=False), 0.15),
-        (lambda: zv.hdi(draws, 0.9, f, check=False), 0.5),
-        (lambda: zv.density(draws, [-np.inf, -1, 0, 1, 30], smooth, check=False), 0.15),
+    for call, apart, rel in [
+        (lambda: zv.quantile(draws, LEVELS, f, check=False), 0.15, 0.15),
+        (lambda: zv.cdf(draws, [-np.inf, -2, 0, 0.3, 30], f, check=False), 0.15, 0.15),
+        (lambda: zv.hdi(draws, 0.9, f, check=False), 1.0, 0.5),  # its width has a flat minimum
+        (lambda: zv.density(draws, [-np.inf, -1, 0, 1, 30], smooth, check=False), 0.6, 0.3),
     ]:
         found, exact = both_ways(monkeypatch, call)
         assert (np.abs(found.mean - exact.mean) <= apart * exact.se).all()
-        assert found.se == pytest.approx(exact.se, rel=apart)
+        assert found.se == pytest.approx(exact.se, rel=rel)
 
 
 def test_kernels_narrower_than_a_bin_do_not_lower_the_error_of_a_density(monkeypatch):

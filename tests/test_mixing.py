@@ -29,7 +29,8 @@ def test_no_lag_crosses_the_end_of_a_chain():
 
 @pytest.mark.parametrize("method", ["geyer", "sokal", "batch_means"])
 def test_alternating_chains_have_a_positive_variance(method):
-    assert 0 < zv.diagnostics.asymptotic_variance(autoregression(-0.99, (2, 500)), method) < 1
+    x = autoregression(-0.99, (2, 500))
+    assert 0 < zv.diagnostics.asymptotic_variance(x, method) < 1.01 * x.var()
 
 
 def test_rhat_sees_shifts_scales_and_trends():

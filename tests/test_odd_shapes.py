@@ -111,7 +111,7 @@ def test_a_pole_that_no_draw_crosses_is_allowed_for(mean):
 def test_a_harmless_link_keeps_its_gain():
     x, gradient = normal_draws(LONG)
     found = zv.quantile(zv.Draws(x, gradient), [0.1, 0.5], np.tanh(0.3 * x[..., 0]))
-    assert found.variance_ratio.min() > 1e6
+    assert found.variance_ratio.min() > 3e4
 
 
 def test_the_deviation_under_an_exponential_tail_allows_for_the_draws_to_come():

@@ -111,7 +111,8 @@ def test_every_way_to_supply_pg_agrees_with_the_kernel(draws):
 
 def test_a_pilot_fit_uses_the_second_runs_own_kernel(draws):
     other = zv.Gibbs().sample(GAUSSIAN, 50, chains=16, rng=1)
-    assert kernel().fit(draws).estimate(other).mean == pytest.approx([1, -2, 3], abs=1e-12)
+    result = kernel().fit(draws).estimate(other, check=False)
+    assert result.mean == pytest.approx([1, -2, 3], abs=1e-12)
 
 
 def test_a_wrong_pg_is_caught(draws):

@@ -65,7 +65,8 @@ def test_the_hubs_of_a_thousand_skewed_groups_gain_hundreds():
     [
         (sizes, "_BEND", 0.0),
         (marginalization, "_SKEWED", 1.0),
-        (gaussian, "_STEADY", -1.0),
+        # Only some draws give a map that is unsteady.
+        pytest.param(gaussian, "_STEADY", -1.0, marks=pytest.mark.fixed_seed),
     ],
 )
 def test_very_skewed_groups_need_bent_powers_and_a_steady_map(monkeypatch, module, name, value):

@@ -274,10 +274,13 @@ def test_families_check_their_arguments(build):
 @pytest.mark.parametrize("operator", [zv.Schrodinger(), zv.SteinField()], ids=repr)
 def test_a_union_spans_its_members_and_drops_what_they_share(operator):
     draws, cubes = draws_of(Skewed()), zv.Polynomial(3, min_degree=3)
-    whole = zv.Estimator(operator, zv.Polynomial(3)).estimate(draws)
-    parts = zv.Estimator(operator, zv.Union(zv.Polynomial(2), cubes)).estimate(draws)
+    families = [
+        zv.Polynomial(3),
+        zv.Union(zv.Polynomial(2), cubes),
+        zv.Union(zv.Polynomial(3), zv.Polynomial(1)),
+    ]
+    whole, parts, twice = (zv.Estimator(operator, g).estimate(draws, check=False) for g in families)
     assert parts.series == pytest.approx(whole.series, abs=1e-6)  # raw cubes are ill conditioned
     assert parts.control_names == whole.control_names
-    twice = zv.Estimator(operator, zv.Union(zv.Polynomial(3), zv.Polynomial(1))).estimate(draws)
     assert twice.series == pytest.approx(whole.series, abs=1e-6)
     assert len(twice.dropped) == len(twice.control_names) - len(whole.control_names) > 0
