@@ -97,12 +97,16 @@ def test_the_units_of_the_coordinates_do_not_matter(centred):
 
 
 def test_a_scale_that_is_not_a_logarithm_is_found():
-    draws = models.crossed().draws()
-    x, gradient = draws.x.copy(), draws.gradient.copy()
-    x[..., 0] = np.sinh(x[..., 0])
-    stretch = np.hypot(1, x[..., 0])
-    gradient[..., 0] = gradient[..., 0] / stretch - x[..., 0] / stretch**2
-    assert zv.GaussianLocals().adapt(zv.Block(zv.Draws(x, gradient))).misfit < 1e-3
+    def misfit(seed):
+        draws = models.crossed().draws(seed=seed)
+        x, gradient = draws.x.copy(), draws.gradient.copy()
+        x[..., 0] = np.sinh(x[..., 0])
+        stretch = np.hypot(1, x[..., 0])
+        gradient[..., 0] = gradient[..., 0] / stretch - x[..., 0] / stretch**2
+        return zv.GaussianLocals().adapt(zv.Block(zv.Draws(x, gradient))).misfit
+
+    # It varies by many orders of magnitude, and is about 1e-4 if the exponents are not fitted.
+    assert np.median([misfit(seed) for seed in range(5)]) < 1e-6
 
 
 def test_a_target_stands_in_for_draws_that_are_too_few():

@@ -78,7 +78,8 @@ def test_answers_and_errors_are_those_of_the_sorted_draws(monkeypatch, weighted)
         (lambda: zv.quantile(draws, LEVELS, f, check=False), 0.15, 0.15),
         (lambda: zv.cdf(draws, [-np.inf, -2, 0, 0.3, 30], f, check=False), 0.15, 0.15),
         (lambda: zv.hdi(draws, 0.9, f, check=False), 1.0, 0.5),  # its width has a flat minimum
-        (lambda: zv.density(draws, [-np.inf, -1, 0, 1, 30], smooth, check=False), 0.6, 0.3),
+        # A close call can halve the bandwidth at one point.
+        (lambda: zv.density(draws, [-np.inf, -1, 0, 1, 30], smooth, check=False), 0.6, 0.5),
     ]:
         found, exact = both_ways(monkeypatch, call)
         assert (np.abs(found.mean - exact.mean) <= apart * exact.se).all()
