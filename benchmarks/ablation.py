@@ -71,7 +71,7 @@ def studies(runs: int) -> Iterator[tuple[str, list, np.ndarray]]:
         if each.target.dim <= LARGEST:
             calls = (partial(zv.estimate, d, each.f) for d in independent_runs(each, runs))
             yield each.name, list(map(variants, calls)), each.truth
-    for name, make in menagerie.DEVELOPMENT.items():
+    for name, make in (menagerie.DEVELOPMENT | menagerie.HELD_OUT).items():
         case, rng, means, shares = make(), np.random.default_rng(0), [], []
         exact = Exact(case.law)
         for draws in independent_runs(case, runs):
