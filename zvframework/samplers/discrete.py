@@ -229,21 +229,27 @@ def _require_symmetric(target: DiscreteTarget, x: Array, rng: np.random.Generato
 
     for move in rng.choice(moves, _CHECKED_MOVES):
         ahead = around(x)
-        y = ahead[[move]]
+        y, some = ahead[[move]], np.roll(moves, -move)[: max(_BATCH_VALUES // x.size, 1)]
         with np.errstate(all="ignore"):
-            change = (target.log_density(y) - target.log_density(x))[0]
-        if not np.isfinite(change):
-            continue
+            here = target.log_density(x)
+            _require_ratios(target, x, some, target.log_density(ahead[some]) - here)
+            if not np.isfinite(target.log_density(y) - here)[0]:
+                continue
         there, back = (ahead == y).all(axis=1).sum(), (around(y) == x).all(axis=1).sum()
         if there != back:
             raise InputError(
                 f"{there} of {name}'s moves lead from {x[0]} to {y[0]}, and {back} lead back. "
                 "Make the moves symmetric; one that is impossible should return x itself."
             )
-        given = target.log_ratio(x, moves[[move]])[0]
-        if not np.isclose(given, change, rtol=1e-6, atol=1e-6):
-            raise InputError(
-                f"{name}.log_ratio is {given:.6g} for move {move} from {x[0]}, but log_density "
-                f"changes by {change:.6g}. Correct it, or remove it."
-            )
         x = y
+
+
+def _require_ratios(target: DiscreteTarget, x: Array, moves: Array, changes: Array) -> None:
+    """Compare `log_ratio` with the `changes` that some `moves` make to the log density at x."""
+    given = target.log_ratio(np.repeat(x, len(moves), axis=0), moves)
+    if (wrong := np.isfinite(changes) & ~np.isclose(given, changes, rtol=1e-6, atol=1e-6)).any():
+        j = wrong.argmax()
+        raise InputError(
+            f"{type(target).__name__}.log_ratio is {given[j]:.6g} for move {moves[j]} from {x[0]}, "
+            f"but log_density changes by {changes[j]:.6g}. Correct it, or remove it."
+        )
