@@ -1,10 +1,11 @@
 """NUTS with `zv.summary` against NUTS with `az.summary`: python -m benchmarks.time_to_error [RUNS].
 
-The error of a cell is its spread between runs, in posterior standard deviations, and that of a
-column is the root mean square over its cells. The goal is the error of our worst column after
-4 × 1,000 draws. Plain errors fall as the root of the draws, which tells how long NUTS must run for
-every plain column to reach that goal. Compiling and warm-up are counted on both sides. The chains
-are timed in turn, and taken to share the cores perfectly.
+The error of a cell is its spread between runs, in posterior standard deviations. That of a column
+is either the geometric mean over its cells, or their root mean square, or the largest. The goal is
+the error of our worst column after 4 × 1,000 draws. Plain errors fall as the root of the draws,
+which tells how long NUTS must run for every plain column to reach that goal. Compiling and
+warm-up are counted on both sides. The chains are timed in turn, and taken to share the cores
+perfectly.
 """
 
 import os
@@ -20,6 +21,8 @@ import jax
 import numpy as np
 import numpyro
 from numpyro.infer import MCMC, NUTS
+from numpyro.infer.util import initialize_model
+from scipy import stats
 
 import zvframework as zv
 from benchmarks.common import best_times, geometric_mean, print_table
@@ -45,12 +48,14 @@ def sampled(file: Path, runs: int) -> tuple[MCMC, float, float]:
 
         return every_chain
 
-    kernel = NUTS(partial(regression, **data_of(file)), target_accept_prob=0.95)
+    model, begun = partial(regression, **data_of(file)), time.perf_counter()
+    initialize_model(jax.random.key(0), model)  # as a run does whose chains are not compiled whole
+    setting_up, kernel = time.perf_counter() - begun, NUTS(model, target_accept_prob=0.95)
     options = {"num_chains": 4 * runs, "chain_method": in_turn, "progress_bar": False}
     mcmc = MCMC(kernel, num_warmup=500, num_samples=1000, **options)
     mcmc.warmup(jax.random.key(0))
     mcmc.run(mcmc.post_warmup_state.rng_key)
-    return mcmc, sum(seconds[0]), seconds[1][1]
+    return mcmc, setting_up + sum(seconds[0]), seconds[1][1]
 
 
 def summarised(draws: zv.Draws, f: dict[str, np.ndarray]) -> tuple[list, list, list[float]]:
@@ -75,15 +80,14 @@ def row(file: Path, runs: int) -> list[object]:
     errors, plain_errors = (a.var(axis=0) / plain[:, 1].mean(axis=0) ** 2 for a in (found, plain))
     errors = np.maximum(errors, plain_errors / CAP)
 
-    def speed_up(longer: float) -> float:
+    def speed_up(of_column: Callable) -> float:
+        longer = of_column(plain_errors, axis=1).max() / of_column(errors, axis=1).max()
         with_arviz = before + float(longer) * (sampling + theirs)
         return with_arviz / (before + sampling + gradients + ours)
 
-    by_column = speed_up(plain_errors.mean(axis=1).max() / errors.mean(axis=1).max())
-    by_cell = speed_up(plain_errors.max() / errors.max())
     times = before + sampling, gradients, ours, ours / theirs
     jax.clear_caches()
-    return [file.stem, found.shape[-1], *times, by_column, by_cell]
+    return [file.stem, found.shape[-1], *times, *map(speed_up, (stats.gmean, np.mean, np.max))]
 
 
 def rows(runs: int):
@@ -91,7 +95,7 @@ def rows(runs: int):
     for file in FILES:
         found.append(row(file, runs))
         yield found[-1]
-    ratios = np.array([each[-3:] for each in found])
+    ratios = np.array([each[-4:] for each in found])
     yield ["geometric mean", *[""] * 4, *map(geometric_mean, ratios.T)]
     yield ["median", *[""] * 4, *np.median(ratios, axis=0).tolist()]
 
@@ -100,5 +104,5 @@ if __name__ == "__main__":
     numpyro.enable_x64()
     warnings.simplefilter("ignore")
     seconds = ["NUTS, s", "Gradients, s", "`zv.summary`, s"]
-    ratios = ["÷ `az.summary`", "Speed-up, every column", "Every cell"]
+    ratios = ["÷ `az.summary`", "Speed-up: typical cell", "Root mean square", "Worst cell"]
     print_table(["Model", "Quantities", *seconds, *ratios], rows(int((sys.argv[1:] or [10])[0])))
