@@ -1,11 +1,10 @@
 """Quantiles and densities against exact marginals: python -m benchmarks.quantiles [PART ...].
 
-The parts are "quantiles", "densities", "stopping" and "time". Each run has four Markov chains of
+The parts are "quantiles", "densities" and "stopping". Each run has four Markov chains of
 1,000 draws.
 """
 
 import sys
-import time
 import warnings
 from functools import partial
 
@@ -13,9 +12,7 @@ import numpy as np
 from scipy import stats
 
 import zvframework as zv
-from benchmarks import hierarchies, posteriors
 from benchmarks.common import independent_runs, print_table
-from benchmarks.diagonal_hmc import DiagonalHMC
 from benchmarks.marginals import known_marginals
 
 LEVELS = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
@@ -79,32 +76,6 @@ def stopping_rows(tolerance: float = 0.005):
     yield tolerance, int(np.median(sizes)), found.rmse.value[0, 0], 100 * found.coverage.value[0, 0]
 
 
-def time_rows():
-    """Yield the processor seconds of `estimate`, `summary` and ArviZ's summary."""
-    import arviz
-
-    def seconds(job, draws):
-        fresh, start = zv.Draws(draws.x, draws.gradient), time.process_time()
-        job(fresh)
-        return time.process_time() - start
-
-    cases = {
-        "banknote logit": (posteriors.banknote(), zv.MALA()),
-        "Poisson, 40 groups": (hierarchies.counts("Poisson", 40, 0.7, True, 3)[0], DiagonalHMC()),
-        "binomial, 200 groups": (
-            hierarchies.counts("binomial", 200, 0.7, False, 2, 9)[0],
-            DiagonalHMC(),
-        ),
-        "Gaussian, 1,000 groups": (hierarchies.gaussian(1000, 0.8, True, 9, 9)[0], DiagonalHMC()),
-    }
-    jobs = (zv.estimate, zv.summary, lambda draws: arviz.summary(draws.to_arviz()))
-    for name, (target, sampler) in cases.items():
-        draws = sampler.sample(target, 1000, rng=1)
-        repeats = 1 if draws.dim > 100 else 3  # the first call also imports modules
-        times = [min(seconds(job, draws) for _ in range(repeats)) for job in jobs]
-        yield name, draws.dim, *times, times[1] / times[0], times[1] / times[2]
-
-
 PARTS = {
     "quantiles": (
         [
@@ -123,10 +94,6 @@ PARTS = {
         density_rows,
     ),
     "stopping": (["Tolerance", "Median draws", "True error", "Coverage, %"], stopping_rows),
-    "time": (
-        ["Posterior", "Parameters", "estimate", "summary", "ArviZ", "÷ estimate", "÷ ArviZ"],
-        time_rows,
-    ),
 }
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import zvframework as zv
 from benchmarks.speed import peak_megabytes
 from tests import mixed_models
 from tests.helpers import normal_draws, polynomial
-from zvframework.estimators.candidates import default_rungs
+from zvframework.estimators.candidates import Rung, default_rungs
 from zvframework.estimators.search import _Search
 from zvframework.functionals.steps import Steps
 from zvframework.laws.model import Model
@@ -67,3 +67,13 @@ def test_a_penalty_promises_no_more_than_to_halve_the_loss_of_least_squares(best
     plans = [SimpleNamespace(label=label) for label in losses]
     fitted = [SimpleNamespace(loss=np.array([loss])) for loss in losses.values()]
     assert (_Search(sample, fitted, plans)._promised(lasso) > 0) == tried
+
+
+@pytest.mark.parametrize(("promised", "tried"), [(2.5, False), (3.5, True)])
+def test_a_large_fit_must_promise_much_where_a_law_serves_well(promised, tried, monkeypatch):
+    offered, yes = [], np.array([True])
+    monkeypatch.setattr(_Search, "unfinished", yes)
+    monkeypatch.setattr(_Search, "_promised", lambda *_: np.array([promised]))
+    monkeypatch.setattr(_Search, "offer", lambda _, estimators, asking: offered.extend(estimators))
+    _Search(None).climb(Rung(polynomial(3), (polynomial(2),), size=800), yes, yes)
+    assert bool(offered) == tried

@@ -33,7 +33,7 @@ from zvframework.laws.tabulated import MANY_DIMENSIONS, TabulatedMarginal
 from zvframework.operators.stack import Stack
 from zvframework.operators.stein_field import SteinField
 
-_MOST_LOCALS = 250  # their covariance then takes about a millisecond for each draw
+_MOST_LOCALS = 250  # learning their law then takes several seconds, and grows as the cube
 _MANY_LOCALS = 120  # from which it takes longer than all else in an estimate
 _GAUSSIAN = 1e-4  # a misfit, or a share of a quantity's variance, that no other method improves on
 _QUIET = 1e-6  # the noise of a score at which the unseen tails limit the gain

@@ -32,6 +32,7 @@ from zvframework.laws.logistic_fields import LogisticFields
 _ENOUGH = 1e7  # the gain at which a quantity asks for no more work: 3,000 times the precision
 _CONTROLS_PER_HALVING = 4000  # a fit of this size, seconds of work, must promise to halve the loss
 _WELL_SERVED = 30.0  # the gain from which a law is trusted to stand in for large polynomials
+_OVERRATED = 3  # halvings, by which a large polynomial falls short of its promise on such models
 _FEW_HUBS = 3  # with more, fields for non-centred groups do no better than the second step
 
 
@@ -150,11 +151,12 @@ class _Search:
     def climb(self, rung: Rung, asking: Array, well_served: Array) -> None:
         """Enter a rung if it promises to pay for one of the quantities `asking`.
 
-        For those that are `well_served`, it must promise to halve the loss twice more.
+        For those that are `well_served`, it must promise more.
         """
         asking = asking & self.unfinished
         if rung.below and asking.any():
-            asking &= self._promised(rung) > rung.size / _CONTROLS_PER_HALVING + 2 * well_served
+            least = rung.size / _CONTROLS_PER_HALVING + _OVERRATED * well_served
+            asking &= self._promised(rung) > least
         if asking.any():
             self.offer([rung.estimator], asking)
 

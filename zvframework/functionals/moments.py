@@ -39,9 +39,10 @@ class Powers(Functional):
 
     def controls(self, law: StandardLaw, state: State) -> Array:
         found = np.empty((len(state.z), self.highest, len(law.served)))
-        for nodes, chosen in ((_STRAIGHT, law.linear), (_CURVED, ~law.linear)):
-            if not chosen.any():
+        for nodes, wanted in ((_STRAIGHT, law.linear), (_CURVED, ~law.linear)):
+            if not wanted.any():
                 continue
+            chosen = slice(None) if wanted.all() else wanted
             own, columns = state.take((slice(None), chosen)), law.served[chosen]
             index = own.centre + own.scale * law.standardised(nodes)[:, None, chosen]
             centre, unit = (a[columns] if np.ndim(a) else a for a in (self.centre, self.unit))

@@ -16,6 +16,7 @@ from zvframework._utils.regression import (
     regress,
     standardised,
 )
+from zvframework._utils.sharing import shared
 from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.block import Block
 from zvframework.errors import InputError
@@ -75,7 +76,8 @@ class LogisticFields(VectorFields):
         median, rate = np.median(x, axis=0), np.clip(_RATE_PER_BEND * bend, *_RATES) / x.std(axis=0)
         if self.law is not None:
             # Where the data outweigh the prior, the rare draws lie towards the centre.
-            natural, logits = self.law.model.shrinkage(median)
+            model = self.law.model
+            natural, logits = shared((model, median.tobytes()), lambda: model.shrinkage(median))
             rate = np.fmin(rate, np.abs(natural))
             median = median - np.nan_to_num(logits.clip(0, _FARTHEST) / natural)
         logistic, costs = special.expit(rate * (x - median)), 2 - bend / (bend.max() or 1.0)

@@ -109,11 +109,11 @@ def summary(
     quantities = chosen_quantities(f, draws, var_names, filter_vars)
     require_room(draws, 3 * len(levels) * len(quantities.names))  # three steps for a quantile
     candidates = None if candidates is None else as_estimators(candidates)
-    asked = _Columns(draws, levels, ci_prob if ci_kind == "hdi" else None, check, candidates)
+    asked = _Request(draws, levels, ci_prob if ci_kind == "hdi" else None, check, candidates)
     parts, raised = parts_of(len(quantities.names), draws, 3 * len(levels)), list[str]()
     # Each estimate would repeat the warnings about the draws, and the work on the controls.
     with diverted_warnings(raised.append), sharing(), stages(asked.stages * len(parts)) as begin:
-        found = [asked.of(part_of(quantities, draws, part), begin) for part in parts]
+        found = [asked.columns_of(part_of(quantities, draws, part), begin) for part in parts]
     for flag in dict.fromkeys(raised):
         warn(flag)
     tables, flags = zip(*found, strict=True)
@@ -131,7 +131,7 @@ def summary(
 
 
 @frozen(eq=False)
-class _Columns:
+class _Request:
     """What is asked of each quantity. `shortest` is the probability of such an interval."""
 
     draws: Draws
@@ -144,7 +144,7 @@ class _Columns:
     def stages(self) -> int:
         return 5 if self.shortest else 4
 
-    def of(
+    def columns_of(
         self, quantities: Quantities, begin: Callable[[str], None]
     ) -> tuple[dict[str, Array], list[str]]:
         """Return the columns of some `quantities`, and their flags."""
