@@ -79,6 +79,6 @@ def test_size_of_blocks_and_pieces(estimate, seed, block, piece):
     before = estimate(draws, np.sin, check=False)
     with (
         patch("zvframework.fitting.summation.BLOCK_VALUES", block),
-        patch("zvframework.fitting.accumulate.PIECE_VALUES", piece),
+        patch("zvframework.fitting.accumulate.HELD_VALUES", piece),
     ):
         assert_same(estimate(draws, np.sin, check=False), before.mean, before.se)

@@ -363,8 +363,8 @@ def test_blocks_batches_and_executors_do_not_change_the_answer(monkeypatch, tmp_
     draws = log_gamma((2, 5000, 9))
     expected = zv.quantile(draws, LEVELS)
     assert_within_errors(expected, np.tile(stats.loggamma(4).ppf(LEVELS), 9))
-    monkeypatch.setattr(passes, "_BATCH_VALUES", 1)
-    monkeypatch.setattr(standard, "_MOST_KEPT", 1)
+    monkeypatch.setattr(passes, "HELD_VALUES", 1)
+    monkeypatch.setattr(standard, "HELD_VALUES", 1)
     np.save(tmp_path / "x.npy", draws.x)
     stored = zv.Draws(np.load(tmp_path / "x.npy", mmap_mode="r"), draws.gradient)
     with ThreadPoolExecutor(2) as pool, zv.parallel(pool):

@@ -92,7 +92,7 @@ def test_what_an_estimate_would_miss_is_a_warning(tmp_path):
 
 @pytest.mark.parametrize("block", [64, 2500])
 def test_memory_mapped_draws_are_written_in_blocks(block, tmp_path, monkeypatch):
-    monkeypatch.setattr(archive, "_BLOCK", block)
+    monkeypatch.setattr(archive, "BLOCK_VALUES", block)
     x, gradient = normal_draws()
     np.save(tmp_path / "x.npy", x)
     zv.Draws(np.load(tmp_path / "x.npy", mmap_mode="r"), gradient).save(tmp_path / "run")

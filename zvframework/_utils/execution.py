@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from zvframework._utils.arrays import even_slices
+from zvframework._utils.blocks import cached_slices
 from zvframework._utils.cores import blas_threads, cores
 from zvframework._utils.memory import spare_threads
 from zvframework.errors import InputError
@@ -22,7 +22,6 @@ from zvframework.errors import InputError
 IN_FLIGHT = 256  # calls, which bounds the memory that their arguments and results take
 WORTH_THREADS = 1e8  # multiplications: a few milliseconds, beside which starting a thread is cheap
 _PER_SPECIAL_VALUE = 1000  # multiplications that take as long as a formula with a special function
-_CACHED_VALUES = 2**16  # in each of the few temporaries of such a formula
 _MOST_THREADS = 8  # more than one thread can feed
 _BACKLOG = 2  # calls for each helping thread: one in hand, and one so that it never waits
 
@@ -135,8 +134,7 @@ def map_on_cores(
 
 def by_rows(fill: Callable[[slice], None], rows: int, columns: int) -> None:
     """Call `fill` on slices of the rows of a table, which are small enough to stay in the cache."""
-    slices = even_slices(0, rows, max(_CACHED_VALUES // max(columns, 1), 1))
-    map_on_cores(fill, slices, _PER_SPECIAL_VALUE * rows * columns)
+    map_on_cores(fill, cached_slices(rows, columns), _PER_SPECIAL_VALUE * rows * columns)
 
 
 def on_one_core(function: Callable[..., _Value], *arguments: Any) -> _Value:

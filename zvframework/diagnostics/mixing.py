@@ -7,7 +7,8 @@ from typing import Any, Literal
 import numpy as np
 from scipy import special
 
-from zvframework._utils.arrays import Array, as_float, even_slices, indexed_names, require_finite
+from zvframework._utils.arrays import Array, as_float, indexed_names, require_finite
+from zvframework._utils.blocks import cached_slices
 from zvframework._utils.execution import run_on_cores
 from zvframework._utils.memory import explained_shortage
 from zvframework.errors import InputError
@@ -18,7 +19,6 @@ DIAGNOSTICS = ("r_hat", "ess_bulk", "ess_tail")
 TAIL = 0.05  # beyond the quantiles of "ess_tail", as in Stan
 
 _MOST_REMEMBERED = 2**16  # draws whose normal scores are kept for the next series, in 1 MB
-_BLOCK = 2**16  # numbers that are ranked and transformed together, so that they stay in the cache
 _FEWEST = 4  # draws in a chain, so that each half has a variance
 
 
@@ -222,7 +222,7 @@ def _integrated_time(z: Array, method: Method) -> Array:
 def _blocks(values: Array) -> Iterator[Array]:
     """Yield a few quantities at a time, with shape (quantity, chain, draw)."""
     chains, length, m = values.shape
-    for some in even_slices(0, m, max(1, _BLOCK // (chains * length))):
+    for some in cached_slices(m, chains * length):
         yield np.ascontiguousarray(values[..., some].transpose(2, 0, 1))
 
 

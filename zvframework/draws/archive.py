@@ -20,6 +20,7 @@ import numpy as np
 from attrs import asdict
 
 from zvframework._utils.arrays import Array, FilePath, even_slices
+from zvframework._utils.blocks import BLOCK_VALUES
 from zvframework._utils.memory import require_memory
 from zvframework._utils.replacing import replacing
 from zvframework.draws.design import Design
@@ -28,7 +29,6 @@ from zvframework.errors import InputError, ZVError
 
 VERSION = 1
 _DESCRIPTION = "draws.json"
-_BLOCK = 2**21  # numbers that are in memory at once while a lazy array is written
 _PARTS = ("x", "gradient", "log_weights", "bounds")
 # NumPy evaluates a header as Python, and allocates what it claims, before any checksum is known.
 _HEADER = re.compile(
@@ -95,7 +95,7 @@ def _label(written: Any) -> Any:
 def _write_array(archive: zipfile.ZipFile, name: str, array: Array) -> None:
     header = {"descr": "<f8", "fortran_order": False, "shape": tuple(map(int, array.shape))}
     chains, length, *rest = array.shape
-    rows = max(1, _BLOCK // max(1, int(np.prod(rest))))
+    rows = max(1, BLOCK_VALUES // max(1, int(np.prod(rest))))
     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
         np.lib.format.write_array_header_1_0(member, header)
         for some in even_slices(0, chains, max(1, rows // length)):

@@ -13,10 +13,10 @@ from attrs import evolve, frozen
 from zvframework._utils.arrays import (
     Array,
     as_float,
-    even_slices,
     indexed_names,
     require_finite,
 )
+from zvframework._utils.blocks import bands, row_slices
 from zvframework._utils.memory import explained_shortage
 from zvframework._utils.names import Catalogue, VariableAxes, element_names
 from zvframework.draws.archive import read_archive, write_archive
@@ -33,8 +33,6 @@ from zvframework.draws.transition import Kernel, ProposalKernel
 from zvframework.errors import ZVError, warn
 from zvframework.targets.base import Target
 from zvframework.targets.checks import require_batched
-
-_ROWS_AT_ONCE = 4096  # bounds the memory that a target's quantities use as they are computed
 
 
 @frozen(init=False, eq=False, repr=False)
@@ -167,7 +165,7 @@ class Draws:
         require_batched(self.target.gradient, x[:3], (self.dim,), "gradient")
         moved = np.append(True, (x[1:] != x[:-1]).any(axis=1))  # a rejection repeats the point
         x = x[moved]
-        parts = [self.target.gradient(x[rows]) for rows in even_slices(0, len(x), 256)]
+        parts = [self.target.gradient(x[rows]) for rows in bands(len(x))]
         gradient = np.concatenate(parts, dtype=float)[np.cumsum(moved) - 1]
         require_finite(gradient, "The target's gradient", self.length, self.names)
         return read_only(gradient.reshape(self.x.shape))
@@ -323,8 +321,7 @@ def target_quantities(target: Target | None, x: Array) -> dict[str, Array]:
     if target is None or not target.quantities(np.array(flat[:2], dtype=float)):
         return {}
     parts = [
-        target.quantities(np.array(flat[rows], dtype=float))
-        for rows in even_slices(0, len(flat), _ROWS_AT_ONCE)
+        target.quantities(np.array(flat[rows], dtype=float)) for rows in row_slices(*flat.shape)
     ]
     joined = {str(n): np.concatenate([as_float(part[n], n) for part in parts]) for n in parts[0]}
     return {name: v.reshape(*x.shape[:2], *v.shape[1:]) for name, v in joined.items()}

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from attrs import Factory, evolve, field, frozen
 
-from zvframework._utils.arrays import Array, as_float, even_slices, is_lazy, require_finite
+from zvframework._utils.arrays import Array, as_float, is_lazy, require_finite
+from zvframework._utils.blocks import row_slices
 from zvframework._utils.labelled import axes_of, data_arrays, is_data_array, is_labelled
 from zvframework._utils.names import (
     Catalogue,
@@ -131,7 +132,7 @@ class Quantities:
         """Like `evaluate`, but raise an error that locates any NaN or infinity among the draws."""
         f = self.evaluate(sample)
         if not np.isfinite(f).all():
-            for rows in even_slices(0, sample.draws.size, 4096):
+            for rows in row_slices(sample.draws.size, f.shape[1]):
                 self.require_finite(sample.at(rows))
         return f
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from attrs import evolve, frozen
 
-from zvframework._utils.arrays import Array, even_slices
+from zvframework._utils.arrays import Array
+from zvframework._utils.blocks import row_slices
 from zvframework._utils.cores import LARGE, blas_threads
 from zvframework._utils.memory import explained_shortage, require_memory
 from zvframework._utils.names import is_names
@@ -37,8 +38,6 @@ from zvframework.rules.given import Fixed
 from zvframework.rules.groups import Groups
 from zvframework.trials.base import TrialFunction
 from zvframework.trials.polynomial import Polynomial
-
-_ROWS_AT_ONCE = 1024
 
 
 @frozen
@@ -184,7 +183,7 @@ class Estimator:
             "Pass fewer draws. An estimate never needs the whole matrix.",
         )
         matrix = np.empty((draws.size, controls.size))
-        for rows in even_slices(0, draws.size, _ROWS_AT_ONCE):
+        for rows in row_slices(draws.size, controls.size):
             matrix[rows] = controls.evaluate(Block(draws, rows))
         return matrix.reshape(draws.chains, draws.length, controls.size)
 

@@ -7,6 +7,7 @@ from contextlib import closing
 import numpy as np
 
 from zvframework._utils.arrays import Array, even_slices
+from zvframework._utils.blocks import HELD_VALUES
 from zvframework._utils.memory import require_memory
 from zvframework._utils.progress import reading
 from zvframework.draws.block import Block
@@ -17,9 +18,6 @@ from zvframework.fitting.workers import sum_pieces
 from zvframework.operators.base import Controls
 from zvframework.rules.base import Rule
 from zvframework.rules.groups import Batches, Groups
-
-PIECE_VALUES = 2**22
-"""The most coordinates, over all its rows, in a piece of work that goes to one worker."""
 
 _FACTORED_MATRICES = 5  # of controls × quantities, that a fit holds if the groups hold none
 
@@ -46,7 +44,7 @@ def accumulate(
         edges = draws.design.batches(draws.chains, draws.length, controls.size)
     require_room(controls.size, len(quantities.names), edges, rule)
     summation = Summation.of(controls, rule, quantities, sample, like)
-    most = max(PIECE_VALUES // draws.dim, 4 * controls.size)
+    most = max(HELD_VALUES // draws.dim, 4 * controls.size)
     pieces = [
         [np.clip(cuts, rows.start, rows.stop) for rows in even_slices(cuts[0], cuts[-1], most)]
         for cuts in edges

@@ -5,12 +5,11 @@ from __future__ import annotations
 import numpy as np
 from attrs import astuple, frozen
 
-from zvframework._utils.arrays import EPS, Array, Function, even_slices
+from zvframework._utils.arrays import EPS, Array, Function
+from zvframework._utils.blocks import bands
 from zvframework._utils.rounding import rounding_error
 from zvframework.rules.base import Fit
 from zvframework.rules.groups import Groups, jackknife_error
-
-_CONTROLS_AT_ONCE = 256  # so that no second matrix of coefficients is needed
 
 
 @frozen(eq=False)
@@ -145,8 +144,7 @@ def _resolution(groups: Groups, theta: Array) -> Array:
     total, controls, sample = groups.total, groups.controls, groups.sample
     accuracy = 4 * EPS + controls.operator.accuracy(controls.trial, sample)
     sizes = accuracy * np.sqrt(total.u_squares / total.weight)
-    bands = even_slices(0, total.k, _CONTROLS_AT_ONCE)
-    floor = np.sum([sizes[band] @ np.abs(theta[band]) for band in bands], axis=0)
+    floor = np.sum([sizes[band] @ np.abs(theta[band]) for band in bands(total.k)], axis=0)
     if sample.draws.run is not None or not controls.operator.charts(controls.trial):
         return np.asarray(floor)
     # Rounding errors average out, but their variance biases any function that is not linear.

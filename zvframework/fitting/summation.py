@@ -12,6 +12,7 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array, as_columns, even_slices, require_finite
+from zvframework._utils.blocks import BAND, BLOCK_VALUES, ROWS_AT_ONCE
 from zvframework._utils.cores import LARGE, blas_threads
 from zvframework._utils.execution import WORTH_THREADS, run_in_turn, run_on_cores
 from zvframework._utils.sharing import shared
@@ -24,10 +25,6 @@ from zvframework.rules.cross import Cross
 from zvframework.rules.groups import Batches, Groups
 from zvframework.rules.moments import Moments
 
-BLOCK_VALUES = 2**20
-"""The numbers in a block of controls. It changes the speed, and the result only by rounding."""
-
-_MOST_ROWS = 8192  # since the user's f may need much memory for each row
 # The products of controls and quantities that every group may hold as a matrix. The second number
 # is for an f that is worked out anew each time that it is read.
 _MOST_PRODUCTS = (2**17, 2**20)
@@ -90,7 +87,7 @@ class Summation:
 
     def _blocks(self, source: Block, cuts: Array) -> list[slice]:
         p, others = self._width, len(self.f_unit) + 2 * source.draws.dim
-        most = max(256, min(2 * p, 2048), min(BLOCK_VALUES // (p + others), _MOST_ROWS))
+        most = max(BAND, min(2 * p, 2048), min(BLOCK_VALUES // (p + others), ROWS_AT_ONCE))
         return even_slices(int(cuts[0]), int(cuts[-1]), most)
 
     def _collect(

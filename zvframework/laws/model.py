@@ -11,6 +11,7 @@ from attrs import evolve, field, frozen
 from scipy import special
 
 from zvframework._utils.arrays import Array, even_slices
+from zvframework._utils.blocks import HELD_VALUES
 from zvframework._utils.execution import map_on_cores
 from zvframework.coordinates.chart import Chart
 from zvframework.draws.block import Block, rows_to_fit
@@ -39,7 +40,6 @@ _AS_GOOD = 1.03  # times the misfit of full precisions, up to which arrows repla
 _ROUNDING = 1e-12  # a misfit that counts as none
 _BLOCK_VALUES = 2**18  # of the covariances that are held at once, so that they stay in the cache
 _VECTORS = 8  # with a value for each local, that are held beside them
-_MOST_KEPT = 2**22  # values that a `Memory` holds
 _LOCK = Lock()
 
 
@@ -237,7 +237,7 @@ def _with_fresh_points(rows: Block, folds: Array) -> tuple[Array, Array, Array]:
 
 
 def _memory(folds: Folds, width: int) -> Memory:
-    return Memory(np.full((min(len(folds.keys), _MOST_KEPT // (1 + width)), 1 + width), np.nan))
+    return Memory(np.full((min(len(folds.keys), HELD_VALUES // (1 + width)), 1 + width), np.nan))
 
 
 def _checksum(x: Array, score: Array) -> Array:

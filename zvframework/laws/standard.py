@@ -10,6 +10,7 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array, even_slices, is_lazy
+from zvframework._utils.blocks import HELD_VALUES, cached_slices
 from zvframework._utils.execution import by_rows, map_on_cores
 from zvframework.draws.block import Block, rows_to_fit
 from zvframework.draws.draws import Draws
@@ -20,9 +21,7 @@ from zvframework.laws.links import Link
 from zvframework.laws.normal_scores import SHAPE_ROWS, NormalScores
 
 _ALL = slice(None)
-_MOST_KEPT = 2**22  # draws × quantities, up to which a law is evaluated once and for all
 _LEAST_COLUMNS = 32  # that a draw counts for, since its point and temporaries take room as well
-_AT_ONCE = 8  # quantities whose shapes are fitted together, within the cache
 _GAUSSIAN = 1e-8  # the variance of t + z, below which no shape is fitted
 _ROUNDING = 1e-12  # of a probability, from solving the normal equations of a law
 _CLEARLY_BETTER = 0.9  # of that variance, which a shape must not leave
@@ -211,7 +210,7 @@ class StandardLaw:
 
 def can_keep(draws: Draws, columns: int) -> bool:
     """Whether so many `columns` of values may be worked out once, and kept for all the draws."""
-    return draws.size * max(columns, _LEAST_COLUMNS) <= _MOST_KEPT and not is_lazy(draws.x)
+    return draws.size * max(columns, _LEAST_COLUMNS) <= HELD_VALUES and not is_lazy(draws.x)
 
 
 def given_by(law: ConditionalLaw, block: Block, served: Array) -> Given:
@@ -236,5 +235,5 @@ def given_by(law: ConditionalLaw, block: Block, served: Array) -> Given:
 
 
 def _fitted_shapes(z: Array, score: Array) -> NormalScores:
-    parts = even_slices(0, z.shape[1], _AT_ONCE)
+    parts = cached_slices(z.shape[1], SHAPE_ROWS)
     return NormalScores.join(map_on_cores(lambda j: NormalScores.fit(z[:, j], score[:, j]), parts))

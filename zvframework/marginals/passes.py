@@ -14,6 +14,7 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array, effective_count, even_slices
+from zvframework._utils.blocks import BAND, HELD_VALUES
 from zvframework._utils.progress import reading
 from zvframework.diagnostics.mixing import (
     DIAGNOSTICS,
@@ -25,14 +26,12 @@ from zvframework.diagnostics.mixing import (
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
 from zvframework.draws.quantities import Quantities
-from zvframework.fitting.accumulate import PIECE_VALUES
 from zvframework.fitting.workers import map_pieces
 from zvframework.marginals.plain import Empirical, Sorted, has_atom
 from zvframework.marginals.tally import Tallied, Tally
 
 _MOST_SORTED = 2**19  # draws, whose ranks take about 100 MB
 _PIECE_ROWS = 2**17  # whose sorting takes about 15 MB
-_BATCH_VALUES = 2**22  # draws × quantities that are read at a time
 _MOST_TALLIES = 2**7  # groups × quantities in one pass; each takes about 0.3 MB
 _BATCHES = 2**16  # in all chains, which give an effective size to about 2%
 _FEWEST_BATCHES = 16  # in half a chain, so that their autocorrelation shows
@@ -65,7 +64,7 @@ def _parts(draws: Draws, quantities: Quantities) -> list[slice]:
     if draws.size > _MOST_SORTED:
         most = _MOST_TALLIES // (len(_group_edges(draws)) - 1)
     else:
-        most = _BATCH_VALUES // draws.size
+        most = HELD_VALUES // draws.size
     return even_slices(0, len(quantities.names), max(most, 1))
 
 
@@ -77,7 +76,7 @@ def _group_edges(draws: Draws) -> Array:
 def read_columns(draws: Draws, quantities: Quantities, part: slice, start: int, stop: int) -> Array:
     """Return some rows of a `part` of the quantities, with shape (quantities, rows)."""
     columns = np.empty((part.stop - part.start, stop - start))
-    most = max(256, _BATCH_VALUES // max(len(quantities.names), draws.dim))
+    most = max(BAND, HELD_VALUES // max(len(quantities.names), draws.dim))
     for rows in even_slices(start, stop, most):
         values = quantities.evaluate(Block(draws, rows))[:, part]
         if not np.isfinite(values).all():
@@ -90,7 +89,7 @@ def _pass(
     task: Callable[..., Any], draws: Draws, quantities: Quantities, part: slice
 ) -> Iterator[tuple[int, Any]]:
     """Yield the group of each piece of the draws, and ``task(columns, block)`` on that piece."""
-    edges, most = _group_edges(draws), min(_PIECE_ROWS, max(PIECE_VALUES // draws.dim, 256))
+    edges, most = _group_edges(draws), min(_PIECE_ROWS, max(HELD_VALUES // draws.dim, BAND))
     groups = [even_slices(edges[i], edges[i + 1], most) for i in range(len(edges) - 1)]
     pieces = [np.array([rows.start, rows.stop]) for group in groups for rows in group]
     results = map_pieces(partial(_on_piece, task, quantities, part), draws, quantities, pieces)

@@ -9,13 +9,13 @@ from attrs import field, frozen
 from scipy import special
 from scipy.linalg import blas
 
-from zvframework._utils.arrays import Array, as_points, even_slices
+from zvframework._utils.arrays import Array, as_points
+from zvframework._utils.blocks import cached_slices
 from zvframework.errors import InputError, listed
 from zvframework.models.arguments import as_positive
 from zvframework.models.regression_data import as_covariates, as_design, require_aligned
 from zvframework.targets.base import Target
 
-_VALUES = 2**16  # the linear predictors held at a time, so that they stay in the cache
 _FACTORS = 32  # the terms 1 + exp(η) that share one logarithm
 
 
@@ -133,7 +133,7 @@ class HierarchicalLogit(Target):
         count, (log_density, score) = len(self.levels), self._prior(x)
         log_density += x.dot(self._successes)
         score -= self._failures
-        for rows in even_slices(0, len(x), max(1, _VALUES // self._covariates.shape[1])):
+        for rows in cached_slices(len(x), self._covariates.shape[1]):
             odds = self._predictors(x[rows])
             np.exp(odds, out=odds)
             odds += 1.0

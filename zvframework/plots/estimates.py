@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from zvframework._utils.arrays import Array, even_slices
+from zvframework._utils.arrays import Array
+from zvframework._utils.blocks import bands, row_slices
 from zvframework._utils.digits import ratio_text, with_error
 from zvframework._utils.figures import (
     LITERAL,
@@ -81,7 +82,7 @@ def running_means(
     ends = _stopping_points(draws)
     weights = np.ones((draws.chains, draws.length)) if draws.weights is None else draws.weights
     sums = np.zeros((draws.length, 2, len(chosen)))
-    for part in even_slices(0, draws.size, 4096):
+    for part in row_slices(draws.size, len(chosen)):
         rows = np.arange(part.start, part.stop)
         weighted = _series(result, rows, chosen) * weights.ravel()[rows, None]
         np.add.at(sums, rows % draws.length, weighted.swapaxes(0, 1))
@@ -165,7 +166,7 @@ def _draws(result: Result) -> Draws:
 def _series(result: Result, rows: Array, chosen: list[int]) -> Array:
     """Return f and f + uᵀθ at some rows, shape (2, rows, chosen), without storing all of them."""
     function = stored_series(result)[0]
-    blocks = (Block(_draws(result), rows[part]) for part in even_slices(0, len(rows), 1024))
+    blocks = (Block(_draws(result), rows[part]) for part in bands(len(rows)))
     parts = [
         [function.quantities.evaluate(block)[:, chosen], function.evaluate(block)[:, chosen]]
         for block in blocks

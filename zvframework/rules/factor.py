@@ -6,14 +6,14 @@ import numpy as np
 from attrs import frozen
 from scipy.linalg import blas, lapack
 
-from zvframework._utils.arrays import Array, even_slices
+from zvframework._utils.arrays import Array
+from zvframework._utils.blocks import bands
 from zvframework.rules.moments import Moments, add_squares
 
 TOLERANCE = 1e-12
 """The least share of a control's mean square that the others must leave unexplained."""
 
 _CLEAR = 1e3  # times which, every control may be kept without a search for the best ones
-_COLUMNS_AT_ONCE = 512  # enough for BLAS, with small temporaries
 
 
 @frozen(eq=False)
@@ -75,7 +75,7 @@ class Factor:
         solution = np.zeros(right.shape)
         if len(self.kept):
             scale = self.scale[:, None]
-            for some in even_slices(0, right.shape[1], _COLUMNS_AT_ONCE):
+            for some in bands(right.shape[1]):
                 scaled = scale * right[self.kept, some]
                 solution[self.kept, some] = scale * lapack.dpotrs(self.lower, scaled, 1)[0]
         return solution

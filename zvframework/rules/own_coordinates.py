@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from attrs import field, frozen
 
-from zvframework._utils.arrays import Array, as_positions, even_slices
+from zvframework._utils.arrays import Array, as_positions
+from zvframework._utils.blocks import bands
 from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.errors import InputError
 from zvframework.operators.base import Controls
@@ -20,7 +21,6 @@ from zvframework.rules.moments import Moments
 
 _CLEAR_LEAD = 3.0  # over the runner-up, beyond which leaving out a group changes no choice
 _SCREENING_WORK = 2 * 10**9  # multiplications, a tenth of a second
-_SETS_AT_ONCE = 256
 
 
 def _as_sets(coordinates: Any) -> tuple[tuple[int, ...], ...] | None:
@@ -164,7 +164,7 @@ class _Blocks:
         affordable = len(self.groups) * _SCREENING_WORK // (size * total.k * len(total.f_sums))
         some = Moments.merge(self.groups.members[: max(1, affordable)])
         choice, most = np.zeros(len(some.f_sums), dtype=int), np.zeros(len(some.f_sums))
-        for part in even_slices(0, len(self.sets), _SETS_AT_ONCE):
+        for part in bands(len(self.sets)):
             sets = self.sets[part]
             cross = some.products.rows(sets.ravel()).matrix().reshape(*sets.shape, -1)
             cross -= some.sums[sets][..., None] * some.mean_f

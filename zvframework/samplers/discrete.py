@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 from attrs import frozen
 
-from zvframework._utils.arrays import Array, as_count, as_float, even_slices
+from zvframework._utils.arrays import Array, as_count, as_float
+from zvframework._utils.blocks import CACHED_VALUES, cached_slices
 from zvframework._utils.options import overrides
 from zvframework._utils.protocols import Family, Rows
 from zvframework._utils.shortcuts import defers_to_overrides
@@ -26,7 +27,6 @@ from zvframework.targets.discrete import DiscreteTarget
 
 _MOST_STATES = 4096
 _CHECKED_MOVES = 8
-_BATCH_VALUES = 2**16
 
 
 @frozen(eq=False)
@@ -98,7 +98,7 @@ class NeighbourKernel(Kernel):
         The shapes are (moves, n) and (moves, n, dim). A move that cannot be made stays at x.
         """
         (n, dim), here, moves = x.shape, self.baseline(x), self.space.moves
-        for part in even_slices(0, moves, max(1, _BATCH_VALUES // (n * (dim + columns)))):
+        for part in cached_slices(moves, n * (dim + columns)):
             count, move = part.stop - part.start, np.arange(moves)[part].repeat(n)
             starts = np.tile(x, (count, 1))
             y, acceptance, _ = self.propose(starts, np.tile(here, count), move)
@@ -229,7 +229,7 @@ def _require_symmetric(target: DiscreteTarget, x: Array, rng: np.random.Generato
 
     for move in rng.choice(moves, _CHECKED_MOVES):
         ahead = around(x)
-        y, some = ahead[[move]], np.roll(moves, -move)[: max(_BATCH_VALUES // x.size, 1)]
+        y, some = ahead[[move]], np.roll(moves, -move)[: max(CACHED_VALUES // x.size, 1)]
         with np.errstate(all="ignore"):
             here = target.log_density(x)
             _require_ratios(target, x, some, target.log_density(ahead[some]) - here)

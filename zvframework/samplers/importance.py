@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from attrs import evolve, field, frozen
 
-from zvframework._utils.arrays import Array, even_slices
+from zvframework._utils.arrays import Array
+from zvframework._utils.blocks import row_slices
 from zvframework._utils.progress import Advance
 from zvframework.draws.run import State, Trace
 from zvframework.errors import InputError, warn
@@ -20,7 +21,6 @@ from zvframework.targets.checks import require_batched
 from zvframework.targets.distribution import as_target
 
 _NEGLIGIBLE = 500.0  # below the largest log weight, as in Draws.weights
-_ROWS = 8192
 
 
 def _as_proposal(proposal: Any) -> Target | None:
@@ -96,7 +96,7 @@ def _log_weights(target: Target, proposal: Target, x: Array) -> Array:
         require_batched(bounded_log_density(density), x[:3], (), what)
     log_density, log_weights = bounded_log_density(target), np.empty(len(x))
     with np.errstate(all="ignore"):
-        for rows in even_slices(0, len(x), _ROWS):
+        for rows in row_slices(*x.shape):
             log_weights[rows] = log_density(x[rows]) - proposal.log_density(x[rows])
     if np.isposinf(log_weights).any():
         row = np.isposinf(log_weights).argmax()

@@ -4,6 +4,7 @@ import numpy as np
 from attrs import evolve
 
 from zvframework._utils.arrays import Array
+from zvframework._utils.blocks import BLOCK_VALUES
 from zvframework._utils.memory import require_memory
 from zvframework._utils.progress import Advance
 from zvframework.draws.draws import Draws, target_quantities
@@ -11,7 +12,6 @@ from zvframework.draws.run import Run, Trace
 from zvframework.errors import warn
 from zvframework.targets.base import Target
 
-_STRETCH_VALUES = 2**20
 _FIELDS = ("x", "gradient", "log_weights")
 
 
@@ -26,7 +26,7 @@ def run_chains(
     """Advance the chains from where `run` left them, and append to any `previous` draws."""
     sampler, done = run.sampler, 0 if previous is None else previous.length
     first, total = done, done + steps
-    roomy = max(8, _STRETCH_VALUES // run.state.x.size)
+    roomy = max(8, BLOCK_VALUES // run.state.x.size)
     columns: dict[str, Array] = {}
     try:
         while done < total:
