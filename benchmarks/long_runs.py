@@ -45,7 +45,7 @@ def memory(sizes: tuple[int, ...] = (500_000, 800_000, 8_000_000)) -> None:
     measured(4000)  # for what is loaded on first use
     peaks, seconds = np.array([measured(size) for size in sizes]).T
     rows = zip(sizes, peaks, seconds / seconds[0], strict=True)
-    print_table(["Draws", "Peak, MB", "Time ÷ that of the first row"], rows)
+    print_table(["Draws", "Most memory allocated, MB", "Time ÷ that of the first row"], rows)
 
 
 def times() -> None:
@@ -66,7 +66,7 @@ def times() -> None:
         return count, seconds(ours) / unit, seconds(partial(ours, candidates=[])) / unit
 
     row(2)
-    print_table(["Quantities", "summary ÷ ArviZ", "Without controls"], map(row, (500, 5000)))
+    print_table(["Quantities", "`zv.summary`", "With `candidates=[]`"], map(row, (500, 5000)))
 
 
 def tallies(runs: int = 3) -> None:
