@@ -1,13 +1,13 @@
 """The `Gibbs` sampler, its blocks, and the distributions that their conditionals return."""
 
 from zvframework._moved import keep_attributes
+from zvframework.samplers.gibbs.base import Law
 from zvframework.samplers.gibbs.discrete import Bernoulli, Categorical
 from zvframework.samplers.gibbs.laws import (
     Beta,
     Gamma,
     InverseGamma,
     InverseWishart,
-    Law,
     LogGamma,
     MultivariateNormal,
     Normal,

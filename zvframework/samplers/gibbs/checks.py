@@ -6,11 +6,11 @@ import numpy as np
 
 from zvframework._utils.arrays import Array, explained_failure, indexed_names
 from zvframework.errors import InputError, listed
-from zvframework.samplers.gibbs.laws import Law
+from zvframework.samplers.gibbs.laws import Normal
 from zvframework.samplers.gibbs.updates import ChainState, Conditional, CoordinateUpdate, Update
 from zvframework.targets.base import Target
 
-_MOST_COMPARED = 32
+_MOST_COMPARED = 32  # conditionals, since each costs two evaluations of the whole density
 _ATOM_COPIES = 8  # of at least 3 states: two fair coins differ in all 24 with chance 6e-8
 _SHAPE_REMEDY = (
     "It receives a batch x of shape (n, dim), and then the latent summary if there is a Latent "
@@ -69,8 +69,10 @@ def known_moments(target: Target, block: Update, state: ChainState) -> int:
 @np.errstate(all="ignore")
 def has_atoms(block: Update, state: ChainState) -> bool:
     """Whether a block draws whole numbers, or can draw the same value twice, in some coordinate."""
-    if not isinstance(block, Conditional) or type(block.given(state)).__module__ == Law.__module__:
-        return False  # the laws beside the base class all have densities
+    if not isinstance(block, Conditional):
+        return False
+    if type(block.given(state)).__module__ == Normal.__module__:  # all its laws have densities
+        return False
     copies = tuple(np.repeat(member, _ATOM_COPIES, axis=0) for member in state)
     law, shape, rng = block.given(copies), block.shape(len(copies[0])), np.random.default_rng(0)
     one, other = (np.asarray(law.draw(rng, shape), dtype=float) for _ in range(2))

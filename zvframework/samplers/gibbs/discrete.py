@@ -9,7 +9,7 @@ from scipy import special
 from zvframework._utils.arrays import Array
 from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.errors import InputError
-from zvframework.samplers.gibbs.laws import Law, Shape, of_element
+from zvframework.samplers.gibbs.base import Law, Shape, of_element
 
 
 def _require_one(law: Bernoulli | Categorical) -> None:

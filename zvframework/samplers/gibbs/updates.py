@@ -17,7 +17,7 @@ from attrs import Attribute, evolve, field, frozen
 from zvframework._utils.arrays import Array, as_columns, as_float, as_positions
 from zvframework._utils.options import with_state
 from zvframework.errors import InputError
-from zvframework.samplers.gibbs.laws import Law, Shape, of_element
+from zvframework.samplers.gibbs.base import Law, Shape, of_element
 from zvframework.targets.base import Target
 from zvframework.targets.bounds import Box, box_of
 
