@@ -124,6 +124,18 @@ def test_parts_that_need_a_target_of_their_own():
     assert check_trial(zv.NeumannPolynomial(3), halves) is None
 
 
+@pytest.mark.parametrize("nearest", [1e-4, 1e-3, 3e-3, 0.01])
+def test_points_beside_a_kink_raise_no_false_alarm_and_hide_no_fault(nearest):
+    class Bent(Laplace):
+        def laplacian(self, x):
+            return np.full(len(x), 0.01)
+
+    x = np.column_stack([[*np.linspace(nearest, 2 * nearest, 9), 1.0], np.linspace(1, 2, 10)])
+    assert check_target(Laplace(), x) is None
+    with pytest.raises(ContractError, match="laplacian"):
+        check_target(Bent(), x)
+
+
 def test_a_wrong_laplacian_of_a_target():
     class Slipped(zv.Target):
         dim = 2

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from zvframework._utils.arrays import Array, Function, as_count, as_float, explained_failure
+from zvframework._utils.derivatives import differentiate
 from zvframework._utils.options import overrides
 from zvframework._utils.shortcuts import ignores_override
 from zvframework.errors import InputError
-from zvframework.targets.base import Target, differences
+from zvframework.targets.base import Target, bounded_log_density, differences
 
 _COMPARED = 1024  # points at which a subclass is compared with its model
 _SLIP = 2e-3  # the relative noise that single precision and ODE solvers leave in a gradient
+_POWER = 1e4  # shortens the steps so much that they seldom span a kink
 _BATCH_REMEDY = (
     "It must take a batch of shape (n, dim), one point in each row: write x[:, 0] in place of "
     "x[0] and sum with axis=1. Wrap a function written for a single point in "
@@ -93,6 +95,8 @@ def require_gradient(target: Target, x: Array) -> None:
             tolerance, 1e-9 * np.abs(np.nan_to_num(given)).max() * (expected == 0)
         )
         wrong = ~(np.abs(given - expected) <= tolerance) & np.isfinite(expected)
+        if wrong.any():  # a kink within reach of the differences may be to blame
+            wrong &= ~(np.abs(given - _close_slopes(target, x)) <= tolerance)
         faulty = wrong.sum(axis=0) >= min(2, len(x))
         if faulty.any():
             column = np.argmax(faulty)
@@ -105,3 +109,9 @@ def require_gradient(target: Target, x: Array) -> None:
                 + ("Its sign is reversed. " if flipped else "")
                 + "Correct the gradient, or remove it to use finite differences."
             )
+
+
+def _close_slopes(target: Target, x: Array) -> Array:
+    """Return ∇log π from very short steps, which are those that suit a high power of π."""
+    density = bounded_log_density(target)
+    return differentiate(lambda y: _POWER * density(y), x, log_density=True) / _POWER

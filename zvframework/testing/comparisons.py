@@ -12,9 +12,9 @@ from zvframework._utils.arrays import Array, Function
 from zvframework.errors import InputError, ZVError
 from zvframework.estimators.result import Result
 
-_FALSE_ALARM = 1e-6
+_FALSE_ALARM = 1e-6  # the chance that a statistical check fails a correct part
 POINTS = 5  # at which a target is compared with finite differences
-_TOLERANCE = 1e-5  # of such a comparison; the differences are good to about 1e-9
+TOLERANCE = 1e-5  # of such a comparison; the differences are good to about 1e-9
 
 
 class ContractError(ZVError, AssertionError):
@@ -50,7 +50,7 @@ def compare(what: str, given: Array, expected: Array, size: Array | float = 0.0)
     """Check that two arrays agree, relative to each column's values or to `size`."""
     if np.shape(given) != expected.shape:
         raise ContractError(f"{what} has shape {np.shape(given)}, but {expected.shape} is needed.")
-    tolerance = _TOLERANCE * np.maximum(np.abs(expected).max(axis=0), size) + 1e-300
+    tolerance = TOLERANCE * np.maximum(np.abs(expected).max(axis=0), size) + 1e-300
     if (wrong := ~(np.abs(given - expected) <= tolerance)).any():
         at = tuple(np.argwhere(wrong)[0].tolist())
         raise ContractError(

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from zvframework._utils.arrays import Seed, as_points
+from zvframework._utils.arrays import Array, Seed, as_points
 from zvframework._utils.derivatives import differentiate
 from zvframework._utils.options import overrides
 from zvframework.samplers.proposals import RandomWalk
@@ -15,6 +16,7 @@ from zvframework.targets.base import Target
 from zvframework.targets.checks import require_batched, require_gradient, require_target
 from zvframework.testing.comparisons import (
     POINTS,
+    TOLERANCE,
     ContractError,
     as_contract,
     called,
@@ -51,8 +53,17 @@ def check_target(target: Target, x: Any = None, *, rng: Seed = 0) -> None:
         require_gradient(target, x)
         compare("log_density_and_gradient", target.log_density_and_gradient(x)[0], log_density)
         if overrides(target, Target, "laplacian"):
-            slopes, bends = (
-                differentiate(target.log_density, x, n, log_density=True) for n in (1, 2)
-            )
-            size = np.abs(bends).max() + np.median((slopes**2).sum(axis=1))
-            compare("laplacian", called(target.laplacian, x), bends.sum(axis=1), size)
+            _check_laplacian(target, x)
+
+
+def _check_laplacian(target: Target, x: Array) -> None:
+    """Compare it with differences, but not beside a kink, where those depend on their step."""
+    derivative = partial(differentiate, target.log_density, x, log_density=True)
+    slopes, bends = derivative(1), derivative(2)
+    # Steps are powers of 2 along a direction, so a longer direction gives other steps.
+    again = derivative(2, np.sqrt(2) * np.eye(target.dim)) / 2
+    sizes = np.abs(bends).max(axis=1) + np.median((slopes**2).sum(axis=1))
+    steady = np.abs(bends - again).max(axis=1) <= TOLERANCE * sizes
+    rows = steady if steady.any() else ~steady
+    given = called(target.laplacian, x[rows])
+    compare("laplacian", given, bends[rows].sum(axis=1), sizes[rows].max())
