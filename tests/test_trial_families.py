@@ -284,3 +284,28 @@ def test_a_union_spans_its_members_and_drops_what_they_share(operator):
     assert parts.control_names == whole.control_names
     assert twice.series == pytest.approx(whole.series, abs=1e-6)
     assert len(twice.dropped) == len(twice.control_names) - len(whole.control_names) > 0
+
+
+def test_an_infinite_variance_is_refused_though_the_control_oscillates():
+    """With q = 1, u²π is (2 + cos x₁)² times a power of x₁, as far as x₁ goes."""
+
+    def mirror(psi, x):
+        return psi(x * [-1, 1] + [1, 0]) * (2 + np.cos(x[:, 1:]))
+
+    operator = zv.GeneralHamiltonian(mirror, original_scale=True)
+    family = zv.Weighted(zv.Polynomial(1), lambda x: 0.0)
+    for seed in range(20):
+        draws = zv.Independent().sample(Walled(), 50, rng=seed)
+        with pytest.raises(zv.InputError, match="infinite variance"):
+            Controls.of(operator, family, zv.Block.subsample(draws))
+
+
+def test_a_family_too_large_to_fit_is_refused_before_any_edge_is_followed():
+    def log_density(x):
+        pytest.fail("The density was evaluated.")
+
+    x = np.random.default_rng(0).standard_normal((500, 300))
+    draws = zv.Draws(x, -x, target=zv.FunctionTarget(log_density, 300))
+    estimator = zv.Estimator(zv.Schrodinger(), zv.Polynomial(2, min_degree=2))
+    with pytest.raises(zv.InputError, match="too many"):
+        estimator.estimate(draws, x[:, 0], check=False)

@@ -17,10 +17,10 @@ from zvframework.operators.base import Controls
 from zvframework.targets.bounds import full_bounds
 
 _STRIDES = 2.0 ** (np.arange(1, 25) / 2)
-_DEEPEST = 600.0  # the fall in log π beyond which nothing is evaluated
-_NEGLIGIBLE = 1e-6
+_DEEPEST = 600.0  # the fall in log π at which a path ends, shortly before 1/π would overflow
+_NEGLIGIBLE = 1e-6  # of the largest flux or variance on a path: what finite differences may leave
 _STEEP = 0.08  # a control that grows like this power of 1/π has a variance that no run sees
-_MOST_CONTROLS = 20_000  # the fit refuses more, and should do so at once
+_MOST_CONTROLS = 20_000  # following more takes long, and then the fit lacks the memory for them
 
 _FLUX_REMEDY = (
     "For zv.Weighted, pass constrained=True, which keeps only the P without one. Otherwise use a "
@@ -102,7 +102,8 @@ class _Path:
     flux : array, shape (strides, k)
         πv along the path, up to a constant; 0 where π is too small to evaluate it.
     heavy : array of bool, shape (k,)
-        Whether each stride still adds as much to the integral of u²π as the one before.
+        Whether each stride still adds as much to the integral of u²π as the one before, or the
+        last, where π has all but vanished, adds more than any near the draws.
     steep : bool
         Whether a control grows faster than any polynomial, where π falls faster than one.
     """
@@ -142,7 +143,10 @@ class _Path:
         if n < 3 or not np.isfinite(log_density[: n + 1]).all():
             return cls(flux, np.zeros(u.shape[1], dtype=bool))
         mass = 2 * np.log(np.abs(u)) + (log_density + np.log(np.abs(offsets)))[:n, None]
-        heavy = _persists(mass) & (mass[-1] > mass.max(axis=0) + np.log(_NEGLIGIBLE))
+        # A control that oscillates may fall on the last strides, yet end far above where it began.
+        bulk = mass[: n // 2].max(axis=0)
+        outweighs = (mass[-1] > bulk) & np.isfinite(bulk) & (log_density[n - 1] < -_DEEPEST / 4)
+        heavy = (_persists(mass) | outweighs) & (mass[-1] > mass.max(axis=0) + np.log(_NEGLIGIBLE))
         growth = np.diff(np.log(np.abs(u[-3:])), axis=0) / -np.diff(log_density[n - 3 : n])[:, None]
         return cls(flux, heavy, n < len(_STRIDES) and bool((growth > _STEEP).all(axis=0).any()))
 
