@@ -111,6 +111,15 @@ def test_controls_on_a_cube_have_mean_zero(operator, degree, count):
     assert_mean_zero(controls, x, weights / weights.sum())
 
 
+@pytest.mark.parametrize("centre", [0.2, 0.5, 0.8])
+def test_a_function_that_is_zero_on_most_of_a_face_may_not_cross_it(centre):
+    bump = zv.Basis(lambda x: np.maximum(0.2**2 - (x[:, 1] - centre) ** 2, 0) ** 3)
+    family = zv.Weighted(bump, b=lambda x: np.ones(len(x)), constrained=True)
+    x = np.random.default_rng(0).random((200, 2))
+    sample = zv.Block.subsample(zv.Draws(x, 0 * x, bounds=(0, 1)))
+    assert Controls.of(zv.SteinField(), family, sample).size == 1  # the bump along x₁ alone
+
+
 def test_the_controls_of_the_paper_in_closed_form():
     """On (0, 1) with π ∝ exp(−x²/2) and q = 1, P′ + xP/2 = 0 at both ends, and V = (x² − 2)/8."""
     distribution = stats.truncnorm(0, 1)

@@ -26,6 +26,7 @@ SMOOTH = {
     "steep": lambda x: np.tanh(40 * (x - 1.5)),
     "softplus": lambda x: np.logaddexp(0, 100 * (x - 1.5)),
     "bumps": lambda x: np.exp(-(((x[:, :1] - np.linspace(0, 3, 60)) / 0.03) ** 2)),
+    "a solver's noise": lambda x: np.sin(x) + 1e-5 * np.sin(1e9 * np.sin(1e6 * x)),
     "single precision": lambda x: np.tanh(3 * x.astype(np.float32)),
 }
 

@@ -73,3 +73,12 @@ def test_minimum_degree_is_not_centred():
 def test_impossible_degrees_are_refused(options):
     with pytest.raises(zv.InputError, match="degree"):
         zv.Polynomial(**options)
+
+
+def test_one_correlated_pair_does_not_hide_a_sparse_fit_from_the_lasso():
+    covariance = np.eye(30)
+    covariance[0, 1] = covariance[1, 0] = 0.995
+    draws = zv.Independent().sample(zv.models.Gaussian(np.zeros(30), covariance), 50, rng=0)
+    estimator = zv.Estimator(zv.Schrodinger(), zv.Polynomial(2), zv.Lasso())
+    result = estimator.estimate(draws, lambda x: x[:, 5] ** 2, check=False)
+    assert result.variance_ratio > 100  # one of the 495 controls is exact

@@ -8,11 +8,11 @@ import numpy as np
 from attrs import field, frozen
 
 from zvframework._utils.arrays import Array, as_points, even_slices
+from zvframework._utils.blocks import CACHED_VALUES
 from zvframework.errors import InputError
 from zvframework.models.arguments import as_observations, as_positive
 from zvframework.targets.base import Target
 
-_VALUES = 2**14  # the variances held at a time, so that they stay in the cache
 _ONE = np.ones(1)
 
 
@@ -71,7 +71,7 @@ class Garch(Target):
 
     @np.errstate(all="ignore")
     def _evaluate(self, x: Array, with_gradient: bool) -> tuple[Array, Array]:
-        most = max(16, _VALUES // len(self.returns))
+        most = max(16, CACHED_VALUES // len(self.returns))
         if len(x) > most:
             parts = (self._evaluate(x[r], with_gradient) for r in even_slices(0, len(x), most))
             log_densities, scores = zip(*parts, strict=True)

@@ -9,14 +9,14 @@ from attrs import frozen
 from scipy import special
 
 from zvframework._utils.arrays import Array, even_slices
+from zvframework._utils.blocks import ROWS_AT_ONCE
 from zvframework.draws.design import Design
 from zvframework.errors import InputError
 from zvframework.samplers.direct import DirectSampler, checked_points, quantile_of, sample_directly
 from zvframework.targets.base import Target
 
-_PAIRS = 16_384  # made at a time, so that they stay in the cache
-_LEVELS = np.array([0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
-_FALSE_ALARM = 1e-8
+_LEVELS = np.array([0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])  # at which a coupling is tested
+_FALSE_ALARM = 1e-8  # the chance that a valid coupling is refused
 
 
 @frozen
@@ -59,7 +59,7 @@ class Antithetic(DirectSampler):
     ) -> tuple[Array, None]:
         self.design(draws)
         x = np.empty((chains * draws // 2, 2, target.dim))
-        for rows in even_slices(0, len(x), _PAIRS):
+        for rows in even_slices(0, len(x), ROWS_AT_ONCE):
             first, second = self._pairs(target, rows.stop - rows.start, rng)
             if self.coupling is not None and rows.start == 0:
                 _require_same_distribution(target, first, second)

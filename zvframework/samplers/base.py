@@ -10,6 +10,7 @@ import numpy as np
 from attrs import evolve
 
 from zvframework._utils.arrays import Array, Seed, as_count, even_slices
+from zvframework._utils.blocks import BAND, BLOCK_VALUES
 from zvframework._utils.memory import explained_shortage
 from zvframework._utils.progress import Advance, progress_bar
 from zvframework.draws.design import Design
@@ -22,8 +23,6 @@ from zvframework.samplers.running import run_chains
 from zvframework.samplers.start import first_points
 from zvframework.targets.base import Target
 from zvframework.targets.checks import require_target
-
-_PIECE_VALUES = 2**18
 
 
 class Sampler(ABC):
@@ -245,7 +244,8 @@ class Sampler(ABC):
         def pieces() -> Iterator[Draws]:
             with progress_bar(steps + draws, progress) as report:
                 run = self._begin(target, chains, steps, generator, initial, report)
-                for part in even_slices(0, draws, max(256, _PIECE_VALUES // run.state.x.size)):
+                width = 4 * run.state.x.size  # points, gradients, proposals and quantities
+                for part in even_slices(0, draws, max(BAND, BLOCK_VALUES // width)):
                     piece = run_chains(run, target, part.stop - part.start, generator, report)
                     if piece.run is None or piece.length < part.stop - part.start:
                         raise KeyboardInterrupt

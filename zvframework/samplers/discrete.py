@@ -25,8 +25,8 @@ from zvframework.targets.bounds import as_bounds
 from zvframework.targets.checks import require_target
 from zvframework.targets.discrete import DiscreteTarget
 
-_MOST_STATES = 4096
-_CHECKED_MOVES = 8
+_MOST_STATES = 4096  # their dense transition matrix takes 134 MB
+_CHECKED_MOVES = 8  # the length of the walk along which the moves are checked
 
 
 @frozen(eq=False)

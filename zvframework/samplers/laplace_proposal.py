@@ -13,7 +13,7 @@ from zvframework.samplers.unconstrained import Unboxed
 from zvframework.targets.base import Target
 from zvframework.targets.bounds import Box, box_of
 
-_DF = 4.0
+_DF = 4.0  # tails heavy enough to bound the weights of most posteriors
 
 
 @frozen(eq=False, repr=False)

@@ -11,10 +11,8 @@ import numpy as np
 from zvframework._utils.arrays import Array, Function
 
 _PAIRS = 16  # of antithetic draws, in each average
-_STEPS = 40
-_DAMPING = 0.5  # of Newton's step, since all coordinates take theirs at once
+_STEPS = 40  # each moves the centre by at most one standard deviation
 _POOR_FIT = 5.0  # in log π: how much further than a Gaussian's own the density falls on its draws
-_MORE_MASS = 3.0  # in its logarithm: twenty times as much
 
 
 def fits_poorly(density: Function, centre: Array, root: Array) -> bool:
@@ -28,7 +26,7 @@ def fits_poorly(density: Function, centre: Array, root: Array) -> bool:
 def mean_field(
     around: Callable[[Array], Function], gradient: Function, centre: Array, sd: Array, rival: float
 ) -> tuple[Array, Array] | None:
-    """Fit a Gaussian with independent coordinates, if it holds far more mass than a rival does.
+    """Fit a Gaussian with independent coordinates, if it holds more mass than a rival does.
 
     Parameters
     ----------
@@ -50,12 +48,12 @@ def mean_field(
         if scores is None or not np.isfinite(scores).all():
             sd = sd / 2
             continue
-        centre = centre + sd * np.clip(_DAMPING * scores.mean(axis=0), -1, 1)
-        sd = sd * np.clip(scores.std(axis=0) ** -_DAMPING, 0.5, 1.5)  # 1 if the Gaussian is π
+        centre = centre + sd * np.clip(scores.mean(axis=0), -1, 1)
+        sd = sd * np.clip(1 / scores.std(axis=0), 0.5, 1.5)  # 1 if the Gaussian is π
     # By Jensen's inequality this is below the log of the target's mass, on the rival's scale.
     noise = _noise(len(sd), _STEPS)
     log_ratios = around(centre)(centre + sd * noise) + (noise**2).sum(axis=1) / 2
-    return (centre, sd) if log_ratios.mean() + np.log(sd).sum() > rival + _MORE_MASS else None
+    return (centre, sd) if log_ratios.mean() + np.log(sd).sum() > rival else None
 
 
 def _noise(dim: int, seed: int) -> Array:

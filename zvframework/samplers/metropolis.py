@@ -23,7 +23,9 @@ from zvframework.targets.base import Target
 from zvframework.targets.bounds import box_of
 from zvframework.targets.checks import require_batched, require_gradient
 
-_LOG_SPREAD = 1.25  # of a first proposal in a logarithm; that of an exponential variable is 1.28
+# The widest first proposal in a logarithm, about the spread of an exponential variable's. A wider
+# one comes from a long tail towards zero, and leaps up the steep side.
+_LOG_SPREAD = 1.25
 _DIVERGENCE = 1000.0  # the error in energy at which Stan, PyMC and NumPyro report one
 
 Propose = Callable[[Array, Array], Array]

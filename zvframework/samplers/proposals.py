@@ -12,7 +12,7 @@ from zvframework._utils.options import overrides
 from zvframework.samplers.metropolis import Metropolis, Propose
 from zvframework.targets.base import Target
 
-_MOST_LEAPFROGS = 128
+_MOST_LEAPFROGS = 128  # so that a tiny step size cannot make a transition endless
 _RUNAWAY = 2500.0  # the square of a kick whose energy alone is that of a divergence
 
 

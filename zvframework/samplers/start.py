@@ -104,11 +104,11 @@ def scatter(target: Target, centre: Array, root: Array, n: int, rng: np.random.G
     """Draw n points from a Gaussian, pulling in those at which the target is far lower."""
     offsets = rng.standard_normal((n, len(centre))) @ root.T
     lowest = probe_log_density(target, centre[None])[0] - 5 - len(centre)
-    for attempt in range(40):
+    for _ in range(40):
         low = probe_log_density(target, centre + offsets) < lowest
         if not low.any():
             return centre + offsets
-        offsets[low] *= -1 if attempt % 2 == 0 else 0.5
+        offsets[low] /= 2
     return centre + np.where(low[:, None], 0.0, offsets)
 
 

@@ -20,7 +20,7 @@ from zvframework.samplers.strata import Strata
 from zvframework.targets.base import Target
 
 _LEAST_SHARE = 0.1  # of the proportional one, since a pilot can miss a stratum's rare values
-_SOBOL_BITS = 30
+_SOBOL_BITS = 30  # the binary digits of SciPy's points
 
 
 def _latin_hypercube(n: int, dim: int, rng: np.random.Generator) -> Array:

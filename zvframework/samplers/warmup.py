@@ -8,7 +8,7 @@ from zvframework._utils.arrays import Array, even_slices
 from zvframework.draws.run import State, Trace
 
 _WINDOW_ENDS = (0.1, 0.25, 0.45, 0.75, 1.0)  # the last window tunes only the step size
-_STEPS_PER_UPDATE = 8
+_STEPS_PER_UPDATE = 8  # of the step size; they share the fixed cost of a call
 
 
 def tune(

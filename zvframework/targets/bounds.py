@@ -11,7 +11,7 @@ from scipy import special
 from zvframework._utils.arrays import Array
 from zvframework.errors import InputError
 
-_LARGEST_EXPONENT = 709.0
+_LARGEST_EXPONENT = 709.0  # whose exponential is finite
 
 
 def as_bounds(bounds: Any, dim: int) -> Array | None:
@@ -138,9 +138,8 @@ class Box:
 
     def log_jacobian(self, y: Array) -> Array:
         """Return log|dx/dy|, summed over coordinates. It keeps falling where x has rounded."""
-        total: Array = np.minimum(y * self._rays[1], _LARGEST_EXPONENT).sum(
-            axis=-1
-        )  # as x is capped
+        exponents = np.minimum(y * self.open_sides, _LARGEST_EXPONENT)  # as in `constrain`
+        total: Array = exponents.sum(axis=-1)
         if self._intervals is not None:
             both, lower, upper = self._intervals
             size = np.abs(y[..., both])

@@ -106,9 +106,8 @@ class Distribution(Target):
         if hasattr(self.distribution, "cov_object"):  # the multivariate normal
             variances, axes = np.linalg.eigh(self.distribution.cov)
             root = axes * np.sqrt(np.maximum(variances, 0.0))
-            x: Array = (
-                self.distribution.mean + special.ndtri(u) @ root.T[::-1]
-            )  # longest axis first
+            longest_first = root.T[::-1]
+            x: Array = self.distribution.mean + special.ndtri(u) @ longest_first
             return x
         raise InputError(
             f"{type(self.distribution).__name__} has no inverse distribution function. Use "

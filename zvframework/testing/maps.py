@@ -18,7 +18,7 @@ from zvframework.testing.comparisons import (
 )
 from zvframework.testing.skewed import skewed_draws
 
-_NESTED_DIFFERENCES = 100.0  # times that tolerance, for differences of differences
+_NESTED_DIFFERENCES = 100.0  # times the usual tolerance, for differences of differences
 
 
 def check_map(coordinate_map: CoordinateMap, draws: Draws | None = None, *, rng: Seed = 0) -> None:

@@ -21,7 +21,7 @@ from zvframework.trials.base import TrialFunction, sample_box
 _NEAR = 1e-5  # t in standard deviations: small against curvature, and large against rounding
 _SAME_POWER = 1e-3  # exponents closer than this are equal
 _SATISFIED = 1e-8  # a relative residual that finite differences of log π may leave
-_SPARE_POINTS = 16  # on a face, beyond twice the number of functions
+_SPARE_POINTS = 16  # on a face, beyond two for each function, since one may be 0 on most of it
 
 
 @frozen(eq=False)

@@ -16,7 +16,7 @@ from zvframework.trials.base import TrialFunction
 _ZOOM = 16  # each look spreads the grid over the four steps of one fourth difference
 _GRID = np.linspace(0.0, 1.0, 4 * _ZOOM + 1)
 _LOOKS = 3  # which end at a step of 6e-5 of the range of the draws
-_MOST_LINES = 24
+_MOST_LINES = 24  # coordinates whose extreme draws are joined, which bounds the cost
 _STANDS_OUT = 30.0  # times the median difference of its line, which noise and curvature set
 _ROUNDING = 2e-6  # a fourth difference of values in single precision, relative to their size
 

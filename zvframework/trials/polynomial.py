@@ -18,7 +18,7 @@ from zvframework.errors import InputError
 from zvframework.trials.base import TrialFunction
 from zvframework.trials.monomials import Monomials, monomial_count, monomials
 
-_MOST_MONOMIALS = 2_000_000
+_MOST_MONOMIALS = 2_000_000  # their controls at a few hundred draws would fill the memory
 # Condition numbers of the correlations that need no rotation. Linear functions lose few digits.
 # More functions than draws need a penalty, and a rotation would hide the lasso's sparsity.
 _LINEAR_CONDITION = 1e3

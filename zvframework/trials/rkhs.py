@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from attrs import field, frozen
 
-from zvframework._utils.arrays import Array, as_count, as_float, as_points, even_slices
+from zvframework._utils.arrays import Array, as_count, as_float, as_points
+from zvframework._utils.blocks import cached_slices
 from zvframework._utils.memory import require_memory
 from zvframework._utils.options import changed_options, require_adapted, with_state
 from zvframework._utils.shortcuts import defers_to_overrides
@@ -24,7 +25,6 @@ from zvframework.trials.polynomial import Polynomial
 from zvframework.trials.radial import PROFILES, Pairs
 
 _MULTIPLES = {"median": (1.0,), "cv": (0.5, 1.0, 2.0, 4.0)}
-_PAIRS = 2**14  # at a time, so that the temporaries stay in the cache
 
 
 def _as_bandwidth(bandwidth: Any) -> str | tuple[float, ...]:
@@ -219,7 +219,7 @@ class KernelBasis(TrialFunction):
         # The frame's axes are orthogonal in x, so the Laplacian in x is diagonal in z.
         metric = (placed.frame.matrix.reshape(z.shape[1], -1) ** 2).sum(axis=1)
         out = np.empty((len(z), len(placed.bandwidths), len(placed.z)))
-        for rows in even_slices(0, len(z), max(16, _PAIRS // len(placed.z))):
+        for rows in cached_slices(len(z), len(placed.z), least=16):
             pairs = Pairs(z[rows], placed.z, placed.score, metric)
             for i, bandwidth in enumerate(placed.bandwidths):
                 phi = PROFILES[self.kernel](pairs.q, bandwidth, self.smoothness, derivatives)

@@ -24,7 +24,7 @@ from zvframework.trials.boundary_conditions import Conditions, faces_of
 from zvframework.trials.constrained import ConstrainedFamily
 from zvframework.trials.weights import BoxWeight, PowerProduct, log_gradient, times
 
-_NEARLY_ZERO = 1e-150
+_NEARLY_ZERO = 1e-150  # stands for a weight of 0, so that ∇w/w stays finite
 _COPIES = 8  # of a (k, k, dim) array, which the gradients on a face and their products take
 
 

@@ -13,7 +13,7 @@ from zvframework.targets.base import Target
 from zvframework.targets.bounds import Box
 from zvframework.trials.base import TrialFunction, sample_box
 
-_SHIFT_UNIT = 100.0
+_SHIFT_UNIT = 100.0  # log w is shifted by a multiple of this, so that w² cannot overflow
 _CONSTANT = 1e-10  # a range of log w that only rounding makes
 _LEAST_GAP = 1e-60  # stands for a draw on a bound, whose weight and its slope have finite limits
 

@@ -23,8 +23,8 @@ from zvframework.samplers.start import first_points, laplace_approximation, scat
 from zvframework.targets.base import Target
 from zvframework.targets.checks import require_inherited
 
-_TUNING_STEPS = 128
-_TUNING_STATES = 512
+_TUNING_STEPS = 128  # of warm-up between two tunings of the Metropolis steps
+_TUNING_STATES = 512  # which give their acceptance to about 0.02
 
 
 def _as_updates(blocks: Any) -> tuple[Update, ...] | None:

@@ -11,7 +11,7 @@ from zvframework._utils.protocols import Family, Rows
 from zvframework.draws.transition import Kernel, recorded
 from zvframework.samplers.gibbs.updates import ChainState, Conditional, CoordinateUpdate
 
-_TILE = 512
+_TILE = 512  # consecutive draws whose fresh outcomes come from one generator
 
 
 @frozen(eq=False)
