@@ -30,7 +30,7 @@ CAP = 1e6
 LARGEST = 250  # dimensions
 FAMILIES = (  # each is a part of the label of some candidates
     *("GaussianLocals", "LocalFields", "TabulatedMarginal", "LocalControls", "ArrowFields"),
-    *("OwnCoordinates", "Lasso", "Ridge", "KernelBasis", "SteinField(), Polynomial"),
+    *("OwnCoordinates", "Lasso", "KernelBasis", "SteinField(), Polynomial"),
 )
 WIDENINGS = {
     "the distance to a cruder fit": {"_MOST_WIDENING": 1.0},

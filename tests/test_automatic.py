@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from attrs import evolve
 from scipy import special, stats
 
 import zvframework as zv
 from tests.helpers import (
     assert_covers,
     assert_within_errors,
+    autoregression,
     normal_draws,
     polynomial,
     skewed_draws,
@@ -18,7 +20,7 @@ from zvframework.estimators.search import search
 from zvframework.fitting.errors import ErrorParts
 from zvframework.fitting.fits import fit_plans
 from zvframework.fitting.jackknife import Jackknife
-from zvframework.fitting.selection import Candidate, average
+from zvframework.fitting.selection import Candidate, average, shares_of
 
 
 def banana_draws(shape, seed):
@@ -281,3 +283,53 @@ def test_the_error_reaches_towards_a_cruder_fit_that_is_comparable(cruder_se, ex
     shares = np.array([[0.0], [0.0], [1.0]])
     np.testing.assert_allclose(average(candidates, shares, smooth=False).se, expected)
     np.testing.assert_allclose(average(candidates, shares).se, 1.0)
+
+
+def test_a_rival_with_thrice_the_loss_hardly_raises_the_error():
+    candidates = [candidate(0, 0.0, 100.0), candidate(5, 0.0, 1.0), candidate(9, 0.0, 3**0.5)]
+    assert average(candidates, shares_of(candidates)).se < 1.1
+
+
+@pytest.mark.parametrize(("distance", "least", "most"), [(0, 1, 1.01), (25, 2, 2.5), (200, 2.5, 5)])
+def test_the_fitting_error_grows_with_the_distance_of_a_cruder_fit(distance, least, most):
+    """The cruder fit has the error 10, and all of the finer one's comes from fitting."""
+    finer = candidate(9, 0.0, 1.0)
+    finer = evolve(finer, parts=evolve(finer.parts, fixed=np.zeros(1)))
+    candidates = [candidate(0, 0.0, 100.0), candidate(5, float(distance), 10.0), finer]
+    assert least <= average(candidates, shares_of(candidates)).se <= most
+
+
+def test_intervals_cover_although_the_residual_is_skewed():
+    x, s = normal_draws((4, 50, 1))
+    f = 100 * x + np.exp(1.5 * normal_draws((4, 50, 3000), 1)[0])
+    result = zv.estimate(zv.Draws(x, s), f, candidates=[polynomial(1)], check=False)
+    lower, upper = result.interval()
+    truth = np.exp(1.5**2 / 2)
+    assert_covers((lower < truth) & (truth < upper), 3000, 0.94)
+
+
+def event_coverage(draws, events, chance):
+    result = zv.probability(draws, events, estimator=polynomial(1), check=False)
+    lower, upper = result.interval()
+    return (lower <= chance) & (chance <= upper)
+
+
+def test_intervals_cover_for_events_that_come_in_a_few_long_visits():
+    x = autoregression(0.97, (4, 500, 1000))
+    hits = event_coverage(zv.Draws(x[..., :4], -x[..., :4]), x < special.ndtri(0.02), 0.02)
+    assert_covers(hits, 1000, 0.95)
+
+
+def test_intervals_cover_for_rare_events_under_weights():
+    x, s = normal_draws((2000, 1))
+    events = np.random.default_rng(1).random((1, 2000, 1000)) < 0.002
+    hits = event_coverage(zv.Draws(x, s, log_weights=1e-3 * x[:, 0]), events, 0.002)
+    assert_covers(hits, 1000, 0.96)
+
+
+def test_a_rare_event_that_the_controls_sum_over_keeps_its_narrow_interval():
+    sampler = zv.Gibbs(zv.gibbs.Conditional(0, lambda x: zv.gibbs.Bernoulli(0.01)))
+    draws = sampler.sample(zv.FunctionTarget(lambda x: 0.0, 1), 250, warmup=1, rng=0)
+    exact = zv.Estimator(zv.ReversibleKernel(), zv.Polynomial(1))
+    result = zv.probability(draws, draws.x > 0, estimator=exact, check=False)
+    assert np.ravel(result.interval()) == pytest.approx(0.01, rel=1e-6)

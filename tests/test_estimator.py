@@ -13,6 +13,7 @@ from tests.helpers import (
     assert_within_errors,
     autoregression,
     banknote,
+    normal_draws,
     polynomial,
     skewed_draws,
     zvcv_reference,
@@ -141,3 +142,10 @@ def test_result_is_frozen_printable_and_picklable():
     assert pickle.loads(pickle.dumps(result)).series == pytest.approx(result.series)
     assert result.ess / result.plain_ess == pytest.approx(result.variance_ratio)
     assert np.diag(result.covariance) == pytest.approx(result.se**2)
+
+
+def test_a_lag_window_stays_short_beside_a_block_of_a_very_long_run():
+    """Each block of some thousand rows works out the controls again within a window of its ends."""
+    x = normal_draws((4, 2**19, 1))[0]
+    _, rule = polynomial(1, zv.Spectral()).adapt(zv.Block.subsample(zv.Draws(x, -x)))
+    assert rule.window < 1000

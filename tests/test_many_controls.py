@@ -16,6 +16,8 @@ from tests.helpers import (
 from zvframework.draws.quantities import Quantities
 from zvframework.estimators.estimator import subsample
 from zvframework.fitting.accumulate import accumulate
+from zvframework.rules.factor import Factor
+from zvframework.rules.sparse_path import SparsePath
 
 MEAN = special.digamma(5)
 RULES = [zv.Ridge(), zv.Lasso(), zv.ElasticNet(), zv.Ensemble(5), zv.OwnCoordinates()]
@@ -200,3 +202,19 @@ def test_constants_extreme_scales_and_a_pilot(rule):
 def test_bad_options_are_explained(make, message):
     with pytest.raises(zv.InputError, match=message):
         make().estimate(zv.Draws(*normal_draws((64, 10))))
+
+
+def test_the_lasso_leaves_its_path_once_the_fit_gets_worse(monkeypatch):
+    steps, advance = [], SparsePath.advance
+    monkeypatch.setattr(SparsePath, "advance", lambda *args: steps.append(1) or advance(*args))
+    noise = normal_draws((1, 64, 1), 1)[0]
+    polynomial(2, zv.Lasso()).estimate(zv.Draws(*normal_draws((64, 12))), noise, check=False)
+    assert len(steps) < 15  # of the 30 halvings that reach least squares
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(4, 2), (9, 3)])
+def test_only_a_small_fit_is_factored_again_for_each_group(monkeypatch, dim, degree):
+    calls, of = [], Factor.of
+    monkeypatch.setattr(Factor, "of", lambda *args, **kw: calls.append(1) or of(*args, **kw))
+    polynomial(degree).estimate(zv.Draws(*normal_draws((4, 1000, dim))), "x[0]", check=False)
+    assert (len(calls) > 8) == (dim == 4)

@@ -69,11 +69,16 @@ def test_a_penalty_promises_no_more_than_to_halve_the_loss_of_least_squares(best
     assert (_Search(sample, fitted, plans)._promised(lasso) > 0) == tried
 
 
-@pytest.mark.parametrize(("promised", "tried"), [(2.5, False), (3.5, True)])
-def test_a_large_fit_must_promise_much_where_a_law_serves_well(promised, tried, monkeypatch):
+@pytest.mark.parametrize(
+    ("promised", "served", "tried"),
+    [(0.05, False, False), (0.5, False, True), (2.5, True, False), (3.5, True, True)],
+)
+def test_a_large_fit_must_promise_a_gain_and_much_beside_a_law(
+    promised, served, tried, monkeypatch
+):
     offered, yes = [], np.array([True])
     monkeypatch.setattr(_Search, "unfinished", yes)
     monkeypatch.setattr(_Search, "_promised", lambda *_: np.array([promised]))
     monkeypatch.setattr(_Search, "offer", lambda _, estimators, asking: offered.extend(estimators))
-    _Search(None).climb(Rung(polynomial(3), (polynomial(2),), size=800), yes, yes)
+    _Search(None).climb(Rung(polynomial(3), (polynomial(2),), size=800), yes, yes & served)
     assert bool(offered) == tried

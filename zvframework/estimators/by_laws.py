@@ -32,21 +32,20 @@ from zvframework.laws.model import has_enough_draws
 from zvframework.laws.tabulated import MANY_DIMENSIONS, TabulatedMarginal
 from zvframework.operators.stack import Stack
 from zvframework.operators.stein_field import SteinField
+from zvframework.rules.least_squares import USUAL_CONTROLS
 
 _MOST_LOCALS = 250  # learning their law then takes several seconds, and grows as the cube
-_MANY_LOCALS = 120  # from which it takes longer than all else in an estimate
+_MANY_LOCALS = 120  # beyond which separate groups, if there are any, gain more than that law
 _GAUSSIAN = 1e-4  # a misfit, or a share of a quantity's variance, that no other method improves on
 _QUIET = 1e-6  # the noise of a score at which the unseen tails limit the gain
 _FEW_DIMENSIONS = 7  # up to which polynomials in all coordinates reach a high degree
 _WIDE = 10  # draws for each coordinate, below which no polynomial beyond degree 1 can be fitted
 _NEARLY = 0.1  # a misfit below which the second step beats large polynomials in the coordinates
-_USELESS = 2.0  # the misfit at which the locals' law is worse than none
 
 # The degree and the most fields of each fit in the hubs. The error comes from the tails that no
 # draw reached, so no degree is always best, and the search averages them.
 _HUB_FITS = ((4, 24), (7, 60), (10, 150), (13, 300))
-_LOCAL_FIELDS = 640
-_DRAWS_PER_LOCAL_FIELD = 5
+_DRAWS_PER_LOCAL_FIELD = 5  # measured: with 3, the fit on a lattice loses 40% of its gain
 
 _Learned = TypeVar("_Learned")
 
@@ -87,7 +86,7 @@ class DefaultLaws:
             return []
         degree, size = _HUB_FITS[1]
         hubs = LogisticFields(degree, max(min(size, most // 4), 2 * len(law.hubs)), law)
-        if (size := min(most - hubs.size, _LOCAL_FIELDS)) < len(self._view.names):
+        if (size := min(most, USUAL_CONTROLS) - hubs.size) < len(self._view.names):
             return []
         fields = self._once(f"{size} fields", lambda: LocalFields(law, size).adapt(self._view))
         operator = Stack(SteinField(maps=law), (SteinField(), fields))
@@ -106,7 +105,7 @@ class DefaultLaws:
         return arrows(hierarchy, self._most(max_controls, _DRAWS_PER_LOCAL_FIELD))
 
     def _affordable(self, always: bool) -> GaussianLocals | None:
-        """Return the locals' law, unless the method for separate groups can do its job sooner."""
+        """Return the locals' law, unless the method for separate groups can do its job."""
         if not always and len(self._view.names) > _MANY_LOCALS and self.groups is not None:
             return None
         return self._locals
@@ -165,7 +164,7 @@ class DefaultLaws:
         if not 1 < len(self._view.names) <= _MOST_LOCALS:
             return None
         law = self._once("locals", lambda: GaussianLocals().adapt(self._view)).adapt(self._view)
-        return law if law.misfit < _USELESS else None
+        return law if np.isfinite(law.misfit) else None
 
     @cached_property
     def _marginals(self) -> TabulatedMarginal | None:

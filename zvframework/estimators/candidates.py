@@ -16,44 +16,40 @@ from zvframework.estimators.estimator import Estimator
 from zvframework.operators.reversible import ReversibleKernel
 from zvframework.operators.schrodinger import Schrodinger
 from zvframework.operators.stein_field import SteinField
+from zvframework.rules.least_squares import DRAWS_PER_CONTROL, USUAL_CONTROLS
 from zvframework.rules.minimum_norm import MinimumNorm
 from zvframework.rules.own_coordinates import OwnCoordinates
-from zvframework.rules.penalized import Lasso, Ridge
+from zvframework.rules.penalized import Lasso
 from zvframework.trials.polynomial import Polynomial
 from zvframework.trials.rkhs import KernelBasis
 
-# Least squares. With k controls, fitting multiplies the variance by about n/(n − k).
-_DRAWS_PER_CONTROL = 3  # so the factor is at most 1.5,
-_DRAWS_PER_PROMISING = 2  # or 2 for a large fit where the smaller ones promise that it pays
-_LINEAR_SHARE = 0.8  # degree 1 is exact for a Gaussian, so it may take this share of the draws
+# Least squares. Degree 1 is exact for a Gaussian, so it is tried whenever the draws determine it.
+_DRAWS_PER_PROMISING = 2  # for each control of a large fit that the smaller ones speak for
 _HIGHEST_DEGREE = 6  # measured: beyond it the products lose their digits, and heavy tails do harm
 _HIGHEST_FIELD_DEGREE = 4  # likewise
 
 # Cost. A fit takes about draws × controls² multiplications.
-_WORK = 1e11  # the most for one fit, a few seconds, unless that allows fewer than
-_USUAL_CONTROLS = 700  # these, which take 10 µs a draw: less than a sampler's step
+_WORK = 1e11  # the most for one fit, a few seconds, unless that allows fewer than `USUAL_CONTROLS`
 _CHEAP_CONTROLS = 300  # a fit of at most these, and of at most
 _CHEAP_DEGREE = 4  # this degree, costs too little to be worth deciding about
 _COEFFICIENTS = 2**21  # controls × quantities that are always granted, 16 MB; beyond them
 _COPIES = 12  # this many such matrices, as the search may hold, must not outweigh f itself
 
 # Stand-ins where least squares cannot fit a whole degree.
-_OWN_DRAWS = (20, 40, 2000)  # measured: own-coordinate fits of degree 1, 2 and 3 cover from these
-_PENALTY_DRAWS = 32  # two in each jackknife group, the fewest on which to choose a penalty
+_CUBIC_DRAWS = 2000  # for own cubes, which on 200 draws miss the tails and cover 81%
+_LASSO_DRAWS = 32  # two in each jackknife group; on fewer, the paths are slow and hard to judge
 _DRAWS_PER_SQUARE = 20  # for each coordinate: fitting all squares then adds a tenth to the variance
-_LEAST_PATHS = 2  # a penalised fit costs at least as much as the lasso for two quantities
-_PATH_RANK = 12  # and a path at least as much as one on a matrix of this rank
-_PENALTY_WORK = 6  # measured: this × max_controls² of such work takes as long as least squares
+_PENALTY_WORK = 6  # measured: this × max_controls² of its work takes as long as least squares
 
-# Control functionals. Measured: they beat polynomials only in few dimensions.
+# Control functionals. Measured: they repay their time only in few dimensions.
 _FUNCTIONAL_DIMENSIONS = 5
 _FUNCTIONAL_DRAWS = range(1000, 50_001)  # on fewer they cover less, and on more they are slow
-_CENTRES = 128
-_FUNCTIONAL_STRETCH = 2  # twice the median distance, which suits a smooth f
+_CENTRES = 128  # so that the fit takes about as long as the polynomials
+_FUNCTIONAL_STRETCH = 2  # times the median distance; narrower kernels gain little in heavy tails
 _FUNCTIONAL_PENALTY = 0.01  # without one the fit is biased for jumps and mixtures
 
 # Controls from a transition kernel.
-_KERNEL_DEGREES = (1, 2)
+_KERNEL_DEGREES = (1, 2)  # for which conditional means and covariances give Pg exactly
 _MOST_KERNEL_CONTROLS = 100  # each costs several times as much as a gradient control
 # Measured on mixtures: the control of a Gibbs label that changes less often than this lacks the
 # rare values that balance its mean, and spoils the whole fit. With 10, intervals cover 80%.
@@ -91,7 +87,7 @@ def affordable_controls(draws: Draws, max_controls: int | None, quantities: int)
         return max_controls
     by_work = min(int(np.sqrt(_WORK / draws.size)), draws.size // _DRAWS_PER_PROMISING)
     by_memory = max(_COEFFICIENTS // quantities, draws.size // _COPIES)
-    return min(max(_USUAL_CONTROLS, by_work), by_memory)
+    return min(max(USUAL_CONTROLS, by_work), by_memory)
 
 
 def default_candidates(
@@ -109,15 +105,12 @@ def default_rungs(sample: Block, max_controls: int | None, quantities: int) -> I
     """
     draws = sample.draws
     limit = affordable_controls(draws, max_controls, quantities)
-    most = min(limit, draws.size // _DRAWS_PER_CONTROL)
-    usual = max_controls or _USUAL_CONTROLS
+    most = min(limit, draws.size // DRAWS_PER_CONTROL)
+    usual = max_controls or USUAL_CONTROLS
     if gradient_serves(draws):
         yield from _polynomials(draws, limit)
-        own = min(max(1, usual // draws.dim), sum(draws.size >= n for n in _OWN_DRAWS))
-        if own and Polynomial(own).count(draws.dim) > min(most, _CHEAP_CONTROLS):
-            powers = Polynomial(own, cross_terms=False)
-            yield Rung(Estimator(Schrodinger(), powers, OwnCoordinates()), cheap=True)
-        if draws.dim > 1 and Polynomial(2).count(draws.dim) > most:
+        yield from _own_coordinates(draws, most, usual)
+        if draws.dim > 1 and draws.size >= _LASSO_DRAWS and Polynomial(2).count(draws.dim) > most:
             yield from _quadratic_stand_ins(draws.size, draws.dim, quantities, usual)
         yield from _control_functionals(draws, usual)
     yield from kernel_rungs(sample, limit)
@@ -128,7 +121,7 @@ def kernel_rungs(sample: Block, max_controls: int | None) -> Iterator[Rung]:
     dim, kernel, size = sample.draws.dim, sample.draws.kernel, sample.draws.size
     if kernel is None or sample.draws.log_weights is not None:
         return
-    most = min(max_controls or size, size // _DRAWS_PER_CONTROL)
+    most = min(max_controls or size, size // DRAWS_PER_CONTROL)
     # With as many controls as distinct states any f fits, whatever the other states hold.
     states = len(np.unique(sample.x @ np.cos(np.arange(dim))))
     if states != 2**dim or not _binary(sample):  # or else there are no others
@@ -158,7 +151,7 @@ def _polynomials(draws: Draws, limit: int) -> Iterator[Rung]:
     dim, degrees = draws.dim, range(1, _HIGHEST_DEGREE + 1)
     scalars = tuple(Estimator(Schrodinger(), Polynomial(p)) for p in degrees)
     fields = tuple(Estimator(SteinField(), Polynomial(p)) for p in degrees[:_HIGHEST_FIELD_DEGREE])
-    if dim + 2 < _LINEAR_SHARE * draws.size:
+    if dim + 2 < draws.size:
         yield Rung(scalars[0], cheap=True)
     # Degree 2 needs no promise from degree 1, which does nothing for an even f.
     sized = [
@@ -174,7 +167,7 @@ def _polynomials(draws: Draws, limit: int) -> Iterator[Rung]:
     for size, degree, estimator, below in sorted(sized, key=lambda entry: entry[0]):
         promised = bool(below) and size > _CHEAP_CONTROLS
         if size <= min(
-            limit, draws.size // (_DRAWS_PER_PROMISING if promised else _DRAWS_PER_CONTROL)
+            limit, draws.size // (_DRAWS_PER_PROMISING if promised else DRAWS_PER_CONTROL)
         ):
             yield Rung(estimator, below, size <= _CHEAP_CONTROLS and degree <= _CHEAP_DEGREE, size)
 
@@ -196,32 +189,30 @@ def gradient_serves(draws: Draws) -> bool:
     return draws.dim <= _MOST_DIFFERENCED or not kernel.exact(Polynomial(1))
 
 
+def _own_coordinates(draws: Draws, most: int, max_controls: int) -> Iterator[Rung]:
+    """Yield a fit in each quantity's own coordinate, unless a cheap one has all of its degree."""
+    degree = min(max(1, max_controls // draws.dim), 3 if draws.size >= _CUBIC_DRAWS else 2)
+    if Polynomial(degree).count(draws.dim) > min(most, _CHEAP_CONTROLS):
+        powers = Polynomial(degree, cross_terms=False)
+        yield Rung(Estimator(Schrodinger(), powers, OwnCoordinates()), cheap=True)
+
+
 def _quadratic_stand_ins(n: int, dim: int, quantities: int, max_controls: int) -> Iterator[Rung]:
-    """Yield fits of some of degree 2, or penalised fits of all of it."""
-    if n < _PENALTY_DRAWS:
-        return
-    exact = int(2 * dim <= n)  # degree 1 goes unpenalised if the draws determine it well
-    squares, quadratics = Polynomial(2, cross_terms=False), Polynomial(2)
-    ridge, lasso = Ridge(exact_degree=exact), Lasso(exact_degree=exact)
+    """Yield least squares on the squares alone, and the lasso on them and on all of degree 2."""
+    lasso = Lasso(exact_degree=int(2 * dim <= n))  # if the draws determine degree 1 well
+    squares = Polynomial(2, cross_terms=False)
     unpenalised: tuple[Estimator, ...] = ()
     if _DRAWS_PER_SQUARE * dim <= n and squares.count(dim) <= max_controls:
         unpenalised = (Estimator(Schrodinger(), squares),)
         yield Rung(unpenalised[0], cheap=True)
-    options = [
-        *([] if exact else [(Schrodinger(), Polynomial(1), ridge)]),
-        (Schrodinger(), squares, lasso),
-        (Schrodinger("covariance" if exact else None), quadratics, ridge),
-        (Schrodinger(), quadratics, lasso),
-    ]
-    for operator, trial, rule in options:
-        # Each refit decomposes a matrix of this rank, and the lasso iterates for each quantity.
+    for trial, below in ((squares, unpenalised), (Polynomial(2), ())):
         k = trial.count(dim)
-        rank, paths = min(n, k), max(_LEAST_PATHS, quantities if rule is lasso else 0)
-        work = k * max(rank * paths, _PATH_RANK * quantities)
+        rank = min(n, k)
+        # Each refit decomposes a matrix of k × rank, and then iterates on it for each quantity.
+        work = k * rank * (1 + quantities)
         if 2 * rank <= max_controls and work <= _PENALTY_WORK * max_controls**2:
-            below = unpenalised * (trial is squares)
             # A penalty adds no function to a fit that the draws determine, so it gains little.
-            yield Rung(Estimator(operator, trial, rule), below, size=k, most=1.0)
+            yield Rung(Estimator(Schrodinger(), trial, lasso), below, size=k, most=1.0)
 
 
 def _control_functionals(draws: Draws, max_controls: int) -> Iterator[Rung]:

@@ -16,8 +16,7 @@ from zvframework.estimators.estimator import average
 from zvframework.estimators.result import Result, jackknives
 
 # An estimate p with error se rests on (p/se)² independent occurrences of its event.
-_SYMMETRIC_FROM = 100.0  # occurrences; the exact interval is then within 7% of p ± t·se
-_OWN_ERROR_FROM = 20.0  # occurrences, below which a run says little about its own error
+_FEW_OCCURRENCES = 20.0  # below which an estimate is skewed, and says little about its own error
 _PRIOR_OCCURRENCES = 3.0  # the weight of the coordinates' autocorrelation beside the event's own
 _NEARLY_EXACT = 100.0  # a gain that controls reach for an event only by summing over it
 _MOST_COORDINATES = 16  # whose autocorrelation is measured
@@ -47,7 +46,7 @@ def with_event_intervals(result: Result, draws: Draws, events: Array) -> Result:
     unseen = events & np.isin(plain.mean, (0, 1))
     occurrences = np.where(unseen, 0.0, plain_trials * np.minimum(plain_p, 1 - plain_p))
     by_chance = draws.log_weights is None and not draws.design.coupled
-    scarce = (occurrences < _OWN_ERROR_FROM) & (result.variance_ratio < _NEARLY_EXACT) & by_chance
+    scarce = (occurrences < _FEW_OCCURRENCES) & (result.variance_ratio < _NEARLY_EXACT) & by_chance
     rare = unseen | (events & scarce)
     if rare.any():
         # Too few visits show how they cluster, so the coordinates' autocorrelation has a say.
@@ -55,7 +54,7 @@ def with_event_intervals(result: Result, draws: Draws, events: Array) -> Result:
         pooled = weights / np.maximum(plain_trials, 1) + (1 - weights) / _effective_size(draws)
         plain_trials = np.where(rare, np.minimum(1 / pooled, draws.size), plain_trials)
     se = np.where(unseen, 1.5 / np.where(unseen, plain_trials, 1), found.se)
-    skewed = events & ~rare & (trials * np.minimum(p, 1 - p) < _SYMMETRIC_FROM) & (trials > 0)
+    skewed = events & ~rare & (trials * np.minimum(p, 1 - p) < _FEW_OCCURRENCES) & (trials > 0)
     centre, trials = np.where(rare, plain_p, p), np.where(rare, plain_trials, trials)
     ends = partial(_ends, mean, se, result.degrees_of_freedom, centre, trials * (rare | skewed))
     return evolve(

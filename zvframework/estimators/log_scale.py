@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from attrs import evolve
 
-from zvframework._utils.arrays import even_slices, require_finite
+from zvframework._utils.arrays import require_finite
+from zvframework._utils.blocks import row_slices
 from zvframework._utils.memory import explained_shortage
 from zvframework.draws.draws import Draws
 from zvframework.errors import InputError, listed, warn
@@ -43,9 +44,8 @@ def log_expectation(
     sample = subsample(draws, log_f)
     quantities = sample.quantities
     names = quantities.names
-    logs = np.vstack(
-        [quantities.evaluate(sample.at(rows)) for rows in even_slices(0, draws.size, 4096)]
-    )
+    blocks = row_slices(draws.size, draws.dim + len(names))
+    logs = np.vstack([quantities.evaluate(sample.at(rows)) for rows in blocks])
     require_finite(np.maximum(logs, 0.0), "log_f", draws.length, names)
     shift = logs.max(axis=0)
     if np.isneginf(shift).any():

@@ -25,7 +25,7 @@ from zvframework.fitting.jackknife import Jackknife
 _QUADRATURES = {"first_order": (1 / 2, 0, 0), "second_order": (1 / 2, 1 / 12, 0)}
 _HERMITE = (1 / 2, 1 / 10, 1 / 120)
 _LARGE_BIAS = 0.1  # which moves a Bayes factor by a tenth
-_LEAST_OVERLAP = 0.2
+_LEAST_OVERLAP = 0.2  # the effective share of reweighted draws, below which a few of them rule
 
 
 class _Default(str):

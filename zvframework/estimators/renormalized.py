@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 from attrs import evolve, frozen
 
-from zvframework._utils.arrays import Array, even_slices
+from zvframework._utils.arrays import Array
+from zvframework._utils.blocks import row_slices
 from zvframework._utils.names import Catalogue
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
@@ -87,7 +88,8 @@ class Renormalized:
     def series(self, draws: Draws) -> Array:
         """Return f + uᵀθ at every draw, shape (chain, draw, m)."""
         series = np.empty((draws.size, len(self.quantities.names)))
-        for rows in even_slices(0, draws.size, 1024):
+        width = series.shape[1] + sum(term.controls.size for term in self.terms)
+        for rows in row_slices(draws.size, width):
             series[rows] = self.evaluate(Block(draws, rows))
         return series.reshape(draws.chains, draws.length, -1)
 

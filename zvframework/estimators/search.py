@@ -31,8 +31,7 @@ from zvframework.laws.logistic_fields import LogisticFields
 
 _ENOUGH = 1e7  # the gain at which a quantity asks for no more work: 3,000 times the precision
 _CONTROLS_PER_HALVING = 4000  # a fit of this size, seconds of work, must promise to halve the loss
-_WELL_SERVED = 30.0  # the gain from which a law is trusted to stand in for large polynomials
-_OVERRATED = 3  # halvings, by which a large polynomial falls short of its promise on such models
+_OVERRATED = 3  # halvings, by which a large polynomial misses its promise where a law has won
 _FEW_HUBS = 3  # with more, fields for non-centred groups do no better than the second step
 
 
@@ -91,7 +90,7 @@ def _integrate_out(tried: _Search, most: int) -> tuple[Array, Array]:
     if tried.unfinished.any():
         tried.offer(second, tried.unfinished)
     exact, nearly = (np.resize(laws.explained(exactly=each), len(before)) for each in (True, False))
-    won = tried.least_loss < np.minimum(before, tried.candidates[0].loss / _WELL_SERVED)
+    won = tried.least_loss < before
     asking = tried.unfinished & ~(exact & won) & functional.smooth
     if (asking & nearly).any():  # under heavier tails, arrows overfit
         tried.offer(laws.for_dependent_locals(most), asking & nearly)

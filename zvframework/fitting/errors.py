@@ -21,12 +21,10 @@ from zvframework.fitting.jackknife import (
 )
 from zvframework.rules.base import Fit
 from zvframework.rules.groups import Groups, jackknife_error
-from zvframework.rules.least_squares import LeastSquares
+from zvframework.rules.least_squares import DRAWS_PER_CONTROL, USUAL_CONTROLS, LeastSquares
 from zvframework.rules.subsets import groups_of
 
 _STABLE = 1.25  # the most that refitting may multiply an error by, if the jackknife is to stand
-_CRUDER_DRAWS = 4  # for each control of the cruder fit
-_MOST_CRUDER = 700  # controls, beyond which the test would cost more than a penalised fit itself
 _MOST_WIDENING = 3.0  # measured: a larger factor widened errors and hardly raised the coverage
 # An error is widened to reach the estimate of any finer fit that is nearly as precise. The two
 # limits were set on funnels whose neck most runs miss; `benchmarks.calibration` gives the coverage.
@@ -139,7 +137,7 @@ def tested_estimate(applied: AppliedFit) -> Jackknife:
 
 def _cruder_estimate(groups: Groups) -> Jackknife:
     """Fit the controls below the highest degree; of a family without degrees, the first half."""
-    degrees, most = groups.controls.degrees, min(groups.size // _CRUDER_DRAWS, _MOST_CRUDER)
+    degrees, most = groups.controls.degrees, min(groups.size // DRAWS_PER_CONTROL, USUAL_CONTROLS)
     if np.isfinite(degrees).any():
         kept = np.flatnonzero(degrees < np.sort(degrees)[: most + 1][-1])
     else:

@@ -18,7 +18,7 @@ _SHARPNESS = 3.0  # a rival with twice the loss gets an eighth of the weight
 _CLOSE = 4.0  # the ratio of losses beyond which a rival gets none, and counts as cruder
 _ROUNDING = 1e-20  # losses below this share of the plain mean's are all alike
 _HOPELESS = 1e100  # the loss of a fit that overflowed
-_TINY = 1e-300
+_TINY = 1e-300  # keeps the ratios of losses finite where a fit is exact
 
 
 @frozen(eq=False)
@@ -59,10 +59,7 @@ class Candidate:
         vectors = np.concatenate([mean_u[:, None], batches.u / weight - mean_u[:, None]], axis=1)
         refitted = fit.refitted(vectors)
         errors = (batches.f + weight * (refitted[:, 1:] - mean_f[:, None])) / groups.total.weight
-        held_out = np.einsum("gbm,gbm->gm", errors, errors)
-        if groups.sample.draws.design.serial:  # a Bartlett window over neighbouring batches
-            held_out += np.einsum("gbm,gbm->gm", errors[:, 1:], errors[:, :-1])
-        held_out = np.fmin(held_out, _HOPELESS)
+        held_out = np.fmin(np.einsum("gbm,gbm->gm", errors, errors), _HOPELESS)
         parts = ErrorParts.of(groups, fit, refitted[:, 0])
         loss = np.sqrt(held_out.sum(axis=0)) * parts.total / groups.f_unit
         errors = errors.reshape(-1, len(loss))

@@ -18,7 +18,7 @@ from zvframework.rules.groups import Groups
 from zvframework.rules.least_squares import LeastSquares
 from zvframework.rules.moments import Moments
 
-_SINGULAR = 1e-13
+_SINGULAR = 1e-13  # the reciprocal condition number below which elimination keeps no digits
 _WEAK = 50.0  # the least n × squared correlation at which an instrument is trusted alone
 
 

@@ -17,8 +17,14 @@ from zvframework.rules.factor import Factor
 from zvframework.rules.groups import Groups
 from zvframework.rules.moments import Moments
 
+DRAWS_PER_CONTROL = 3
+"""The fewest in a default fit. Fitting multiplies the variance by about n/(n − k), so by 1.5."""
+
+USUAL_CONTROLS = 700
+"""The controls that are always affordable. They take 10 µs a draw, less than a sampler's step."""
+
 _DIRECT = 150  # controls, for each vector, up to which a refit is factored afresh
-_ITERATIONS = 30
+_ITERATIONS = 30  # after which a refit that has not converged is factored afresh
 _TOLERANCE = 1e-4  # of the change that a refit makes, so far below the noise in an error bar
 _SINGULAR = 1e-8  # the least share of a direction's sum of squares that the other groups must hold
 

@@ -24,7 +24,7 @@ from zvframework.rules.groups import Groups
 from zvframework.rules.rkhs_solves import Interpolation, Nystrom
 from zvframework.trials.centres import Centres
 
-_PENALTIES = (1e2, 1.0, 1e-2, 1e-4, 1e-7, 0.0)
+_PENALTIES = (1e2, 1.0, 1e-2, 1e-4, 1e-7, 0.0)  # from nearly flat to an interpolant
 # The forms whose controls are c·k₀ for a positive definite k₀, each with its c.
 _STEIN_FACTORS: dict[ControlForm | None, float] = {"laplacian": -0.5, "divergence": 1.0}
 

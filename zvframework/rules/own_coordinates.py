@@ -19,7 +19,6 @@ from zvframework.rules.factor import TOLERANCE
 from zvframework.rules.groups import Groups
 from zvframework.rules.moments import Moments
 
-_CLEAR_LEAD = 3.0  # over the runner-up, beyond which leaving out a group changes no choice
 _SCREENING_WORK = 2 * 10**9  # multiplications, a tenth of a second
 
 
@@ -138,21 +137,16 @@ class _Blocks:
 
     def best(self) -> Array:
         """Return the set that explains most of each quantity, shape (F, m)."""
-        total = self.groups.total
+        total, members = self.groups.total, self.groups.members
 
-        def explained(fit: int, cross: Array, quantities: Array | slice) -> Array:
+        def best_of(fit: int, cross: Array) -> Array:
             covariance = cross[self.sets] / self.weight[fit]
-            covariance -= self.mean_u[fit, ..., None] * self.mean_f[fit, quantities]
+            covariance -= self.mean_u[fit, ..., None] * self.mean_f[fit]
             white = self.whitener[fit] @ covariance
-            return np.asarray(np.einsum("sim,sim->sm", white, white))
+            return np.asarray(np.einsum("sim,sim->sm", white, white).argmax(axis=0))
 
-        shares = explained(-1, total.cross, slice(None))
-        choice = np.tile(shares.argmax(axis=0), (len(self.weight), 1))
-        close = np.flatnonzero((_CLEAR_LEAD * shares > shares.max(axis=0)).sum(axis=0) > 1)
-        cross = total.cross[:, close]
-        for g, member in enumerate(self.groups.members):
-            choice[g, close] = explained(g, cross - member.cross[:, close], close).argmax(axis=0)
-        return choice
+        without = [best_of(g, total.cross - member.cross) for g, member in enumerate(members)]
+        return np.array([*without, best_of(-1, total.cross)])
 
     def screened(self) -> Array:
         """Like `best` for very many quantities: one choice for all fits, from as few as one group.

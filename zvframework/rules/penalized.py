@@ -30,7 +30,7 @@ from zvframework.rules.subsets import groups_of
 
 _RIDGE_PENALTIES = np.r_[np.inf, np.geomspace(1e3, 1e-3, 19), np.geomspace(1e-4, 1e-10, 7), 0.0]
 _STEP = 0.5  # from each penalty on the lasso's path to the next
-_MOST_STEPS = 30
+_MOST_STEPS = 30  # after which the penalty is a billionth of the first, and as good as none
 _PATIENCE = 3  # steps that gain under 1%, after which a quantity leaves the path
 
 

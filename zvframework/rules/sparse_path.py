@@ -5,8 +5,7 @@ import numpy as np
 from zvframework._utils.arrays import Array
 from zvframework.rules.regressions import Regressions
 
-_RELAXATION = 1.7
-_CHECK_EVERY = 5
+_CHECK_EVERY = 5  # iterations, since a check of convergence costs as much as one of them
 
 
 class SparsePath:
@@ -69,7 +68,7 @@ class SparsePath:
                     break
             dual = state - theta
             step = problems.from_axes(pull - curvature * problems.onto_axes(theta - dual))
-            state += _RELAXATION * (step - dual)
+            state += step - dual
         # The splitting is quickest if ρ matches the curvature of S along the path.
         moved = theta - self.theta
         length, bend = np.vecdot(moved, moved), np.vecdot(moved, self._descent - descent)

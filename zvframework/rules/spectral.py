@@ -15,8 +15,8 @@ from zvframework.rules.base import Rule
 from zvframework.rules.instrumental import InstrumentalRule
 from zvframework.rules.least_squares import LeastSquares
 
-_WINDOWS_PER_CONTROL = 10
-_LONGEST_DEFAULT = 256
+_WINDOWS_PER_CONTROL = 10  # each window is about one independent observation for the fit
+_LONGEST_DEFAULT = 256  # since each block works out the controls again for a window on both sides
 
 
 def _as_window(window: int | None) -> int | None:
