@@ -42,8 +42,13 @@ class MixedModel(zv.Target):
         return height - (z**2).sum(1) / 2 - misfit / 2
 
     def gradient(self, x):
-        steps = 1e-30j * np.eye(self.dim)  # the complex step is exact to rounding
-        return np.array([self.log_density(x + step).imag / 1e-30 for step in steps]).T
+        steps = 1e-30j * np.eye(self.hubs, self.dim)  # the complex step is exact to rounding
+        of_hubs = np.array([self.log_density(x + step).imag / 1e-30 for step in steps]).T
+        A, rest = self.factor(x), x[:, self.hubs :, None]
+        pull = (self.y - self.effects(x) @ self.Z.T) @ self.Z * np.exp(-2 * x[:, [self.hubs - 1]])
+        if self.centred:
+            return np.hstack([of_hubs, pull - np.linalg.solve(A @ A.mT, rest)[..., 0]])
+        return np.hstack([of_hubs, (A.mT @ pull[..., None] - rest)[..., 0]])
 
     def given(self, h):
         """Return the log marginal density of hubs, and the mean and a root of Var(z | h)."""
