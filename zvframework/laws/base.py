@@ -10,6 +10,15 @@ from zvframework._utils.arrays import Array
 from zvframework.draws.block import Block
 from zvframework.laws.links import Link, NamedLink
 
+FOLDS = 4
+"""Into which a learned law deals the draws. Each fold's law is learned from the other three."""
+
+FEWEST_DRAWS = 100
+"""Different points, without which neither a law nor its errors can be trusted."""
+
+FITTED_ROWS = 4096
+"""The draws to which a law's coefficients are fitted."""
+
 
 class Given(NamedTuple):
     """What `ConditionalLaw.given` returns: arrays of shape (n, m), or that broadcast to it.

@@ -25,7 +25,9 @@ _ROUNDING = 2e-3  # standard deviations by which stored values may stray from be
 _SINGLE = 1e-4  # standard deviations by which single precision may stray from a named link
 _ROWS = 1536  # on which a polynomial is fitted
 _ROWS_PER_TERM = 16  # so that a polynomial fits new draws nearly as well as its own
-_CLEARLY_BETTER = 0.5  # of the identity's residual variance, which another link must beat
+
+BETTER_LINK = 0.5
+"""The share of the identity's residual variance that another link must stay below."""
 
 
 @frozen(eq=False)
@@ -153,9 +155,7 @@ class Recogniser:
             link = evolve(link, centre=link.centre + link.scale * link.to_index(values).mean())
             target = link.to_index(values)
             slopes, evidence, residue = self._linear(target)
-            fits.append(
-                (residue * (1 if fits else _CLEARLY_BETTER), link, target, slopes, evidence)
-            )
+            fits.append((residue * (1 if fits else BETTER_LINK), link, target, slopes, evidence))
         if not fits:
             return None
         _, link, target, slopes, evidence = min(fits, key=lambda fit: fit[0])

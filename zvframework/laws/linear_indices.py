@@ -14,14 +14,13 @@ from attrs import frozen
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.regression import fold_slices, solve_normal, standardised, without_each_fold
-from zvframework.laws.indices import Recogniser, links_for
+from zvframework.laws.indices import BETTER_LINK, Recogniser, links_for
 from zvframework.laws.links import Link
 
 # Shares of a quantity's variance.
 _EXACT = 1e-10  # that a fit may leave, and that a loading must exceed
 _NEARLY = 1e-6  # that an effect keeps where the map A is known only roughly
-_STRAY = 10.0  # times which, a term in its index may be fitting just that
-_CLEARLY_BETTER = 0.5  # of what the identity leaves, which another link must beat
+_STRAY = 10.0  # times that remainder, which a term must exceed not to be a fit to it
 _SERVED = 0.5  # that the locals must explain of what the hubs leave
 
 HUB_DEGREE = 4
@@ -106,9 +105,8 @@ class _Regression:
         coefficients = np.array(list(map(solve_normal, grams, crosses)))
         # An effect may be tiny at most draws, and any stray term would then swamp it.
         least = _EXACT + _STRAY * np.minimum(self.left(y), _NEARLY)
-        coefficients[:, 1:] *= (coefficients**2 * np.diag(self.gram)[:, None] > least * len(y))[
-            :, 1:
-        ]
+        shares = coefficients**2 * np.diag(self.gram)[:, None] / len(y)
+        coefficients[:, 1:] *= shares[:, 1:] > least
         coefficients[:, 0] -= self.means @ coefficients
         coefficients[:, 0] *= coefficients[:, 0] ** 2 > least
         return coefficients
@@ -136,6 +134,6 @@ def _best_links(
             links[j], linked[:, j] = coordinate.link, coordinate.evaluate(recogniser.x)[0]
         elif others:
             values = np.column_stack([link.to_index(y[:, j]) for link in others])
-            if (misfits := left(values)).min() < _CLEARLY_BETTER * least[j]:
+            if (misfits := left(values)).min() < BETTER_LINK * least[j]:
                 links[j], linked[:, j] = others[misfits.argmin()], values[:, misfits.argmin()]
     return links, linked

@@ -60,10 +60,8 @@ class Structure:
         exponents = find_exponents(standardised(x), effects, force, resolved, is_hub)
         is_hub |= exponents.any(axis=0)
         hubs, others = np.flatnonzero(is_hub), np.flatnonzero(~is_hub)
-        kept, h = (
-            EffectsMap.of([factor.among(others) for factor in factors], len(others)),
-            x[:, hubs],
-        )
+        kept = EffectsMap.of([factor.among(others) for factor in factors], len(others))
+        h = x[:, hubs]
         return cls(hubs, others, kept, prior[others], exponents[:, hubs] / h.std(0), h.mean(0))
 
     def weights(self, x: Array) -> Array:

@@ -19,7 +19,6 @@ from zvframework.laws.linear_score import LocalsLaw
 from zvframework.laws.model import Memory
 
 _OWN = 8  # fields for each effect, which get at most two thirds of the size
-_INFORMED = 0.05  # the least share of its precision that a principal combination has from the data
 
 
 @defers_to_overrides
@@ -95,11 +94,11 @@ class _Products:
         precision = np.tensordot(model.structure.weights(middle)[0], model.fits[0].precisions, 1)
         variances, axes = np.linalg.eigh(typical.effects_covariance(np.eye(count)[None])[0])
         root = axes * np.sqrt(variances.clip(min=0))
-        shares, turns = np.linalg.eigh(root.T @ precision @ root)
-        principal = (precision @ root @ turns)[:, ::-1][:, : np.sum(shares > _INFORMED)]
+        turns = np.linalg.eigh(root.T @ precision @ root)[1]
+        principal = (precision @ root @ turns)[:, ::-1]  # the best determined come first
         own = min(_OWN * count, 2 * size // 3)
         for_pairs, for_triples = (
-            max(r for r in range(principal.shape[1] + 1) if comb(r + extra, p) <= (size - own) / 2)
+            max(r for r in range(count + 1) if comb(r + extra, p) <= (size - own) / 2)
             for p, extra in ((2, 0), (3, 2))
         )
         pairs = np.array(list(combinations(range(for_pairs), 2)), int).reshape(-1, 2)

@@ -12,10 +12,7 @@ from scipy import special
 
 from zvframework._utils.arrays import Array, as_count
 from zvframework._utils.options import with_state
-from zvframework._utils.regression import (
-    regress,
-    standardised,
-)
+from zvframework._utils.regression import regress, standardised
 from zvframework._utils.sharing import shared
 from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.block import Block
@@ -90,10 +87,8 @@ class LogisticFields(VectorFields):
         return with_state(self, _scales=scales, _fields=(axes, exponents[monomials]))
 
     def divergence(self, x: Array, score: Array) -> Array:
-        (axes, exponents), (median, rate, mean, sd) = (
-            self.require(self._fields),
-            self._scales,
-        )
+        axes, exponents = self.require(self._fields)
+        median, rate, mean, sd = self._scales
         logistic = special.expit(z := rate * (x - median))
         growing = np.logaddexp(0, z) * score + rate * logistic
         # Hermite polynomials span the same as powers, and are nearer to orthogonal.

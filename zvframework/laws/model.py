@@ -14,29 +14,22 @@ from zvframework._utils.arrays import Array, even_slices
 from zvframework._utils.blocks import HELD_VALUES
 from zvframework._utils.execution import map_on_cores
 from zvframework.coordinates.chart import Chart
-from zvframework.draws.block import Block, rows_to_fit
+from zvframework.draws.block import SUBSAMPLE, Block, rows_to_fit
 from zvframework.draws.quantities import Cache
 from zvframework.draws.repeats import useful_draws
 from zvframework.errors import InputError
 from zvframework.hierarchy.folds import Folds
 from zvframework.hierarchy.structure import free_sample
+from zvframework.laws.base import FEWEST_DRAWS, FITTED_ROWS, FOLDS
 from zvframework.laws.covariance import arrows_of
 from zvframework.laws.linear_indices import HUB_DEGREE, LinearIndices
 from zvframework.laws.linear_score import LinearScore, LocalsLaw, Structure
 
-FOLDS = 4
-"""Into which the draws are dealt. Each fold's law is learned from the other three."""
-
-FEWEST_DRAWS = 100
-"""Different points, without which neither a law nor its errors can be trusted."""
-
 _DRAWS_PER_COORDINATE = 3  # the fewest; three folds then hold two for each
 _AMPLE = 20  # draws for each coordinate, which determine a model with several weights
-_SEARCHED = 1024  # draws from which the structure is found, unless the coordinates are many
-_FITTED = 4096  # likewise for the coefficients
 _ALIKE = 0.1  # the relative spread of its slopes, within which a hub is a plain scale
 _JITTER = 0.5  # conditional standard deviations, between a draw and a fresh point
-_AS_GOOD = 1.03  # times the misfit of full precisions, up to which arrows replace them: its noise
+_AS_GOOD = 1.03  # times the misfit of full precisions, which is within its noise
 _ROUNDING = 1e-12  # a misfit that counts as none
 _BLOCK_VALUES = 2**18  # of the covariances that are held at once, so that they stay in the cache
 _VECTORS = 8  # with a value for each local, that are held beside them
@@ -110,10 +103,10 @@ class Model:
                 f"GaussianLocals needs {FEWEST_DRAWS} different draws, and "
                 f"{_DRAWS_PER_COORDINATE} for each of the {dim:,} coordinates. Take more draws."
             )
-        folds, rows = Folds.over(view, FOLDS), rows_to_fit(view, max(_FITTED, _AMPLE * dim))
+        folds, rows = Folds.over(view, FOLDS), rows_to_fit(view, max(FITTED_ROWS, _AMPLE * dim))
         x, score, labels = _with_fresh_points(rows, folds.fold_of(rows.x))
         # With the extremes of every coordinate, no function of a hub needs to be extrapolated.
-        evenly = np.linspace(0, len(x) - 1, max(_SEARCHED, _AMPLE * dim // 2)).astype(int)
+        evenly = np.linspace(0, len(x) - 1, max(SUBSAMPLE, _AMPLE * dim // 2)).astype(int)
         few = np.union1d(evenly, [x.argmin(axis=0), x.argmax(axis=0)])
         structure = Structure.find(x[few], score[few])
         full = LinearScore.cross_fit(structure, x, score, labels, FOLDS)
@@ -208,7 +201,7 @@ class Model:
     @np.errstate(all="ignore")
     def indices(self, sample: Block) -> LinearIndices:
         """Recognise the quantities of a `sample`."""
-        most = max(_SEARCHED, _AMPLE * len(self.structure.locals))
+        most = max(SUBSAMPLE, _AMPLE * len(self.structure.locals))
         rows = rows_to_fit(evolve(sample, chart=self.chart), most)
         x, xi = rows.x, rows.x[:, self.structure.locals]
         effects = self.structure.effects_map.at(x)[0](xi)

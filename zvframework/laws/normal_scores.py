@@ -15,28 +15,25 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from zvframework._utils.arrays import Array
+from zvframework.draws.block import SUBSAMPLE
 
 SHAPE_ROWS = 8192
 """The most draws to which a shape is fitted."""
 
 _LINEAR_RANGE = 2.0  # standard deviations, beyond which the cells widen in proportion to z
 _DECILE_RANGE = 2 * special.ndtri(0.9)  # of a standard normal
-_ENOUGH = 1024  # draws, to place a centre and a scale
 _CELLS = 128  # cubics on them follow the score of a gamma law to 1e-4
-_RESOLVED = 1e-4  # so the mass of a tail is known no better, even from an exact score
-_DEGREE = 12
+_DEGREE = 12  # of the polynomials that follow the score in the bulk
 _MARGIN = 0.6  # of the warp, by which the cells pass the draws: from 3.5 to 6.7 deviations
 _SECANTS = (0.15, 0.45)  # of the warp, over which the score's slope at an end is taken, twice
-# The curve bends towards the outermost draws, so their residuals are too small. Their squares are
-# summed and divided by half their number.
-_OUTERMOST, _ABSORBED = 16, 8
+_OUTERMOST = 16  # draws at each end, whose residuals show the noise there
 _DEEP = 4.0  # in log density: across such a valley even an exact score says nothing of the odds
 _GAP = 0.3  # standard deviations without a draw, across which the fitted score starts to stray
 
 
 def location_scale(y: Array) -> tuple[Array, Array]:
     """Return the mean and the deviation of the normal law with the outer deciles of each column."""
-    ordered = np.sort(y[:: 1 + len(y) // _ENOUGH], axis=0)
+    ordered = np.sort(y[:: 1 + len(y) // SUBSAMPLE], axis=0)
     low, high = ordered[len(ordered) // 10], ordered[-1 - len(ordered) // 10]
     scale = np.where(high > low, (high - low) / _DECILE_RANGE, np.ptp(y, axis=0))
     return (low + high) / 2, np.where(scale > 0, scale, 1.0)
@@ -179,10 +176,8 @@ class _ScoreCurve:
         ends = ordered[:, [0, -1]]
         basis = _basis(w, ends)
         gram, cross = basis.swapaxes(1, 2) @ basis, basis.swapaxes(1, 2) @ score[:, :, None]
-        penalty, noise = (
-            np.diag(np.arange(-1, _DEGREE + 3).clip(min=0) ** 4 / 4),
-            np.zeros((len(w), 1)),
-        )
+        penalty = np.diag(np.arange(-1, _DEGREE + 3).clip(min=0) ** 4 / 4)
+        noise = np.zeros((len(w), 1))
         for _ in range(2):
             ridge = noise[:, :, None] ** 2 * penalty + 1e-12 * n * np.eye(len(penalty))
             coefficients = np.linalg.solve(gram + ridge, cross)
@@ -198,7 +193,8 @@ class _ScoreCurve:
         in_gap = (doubt * shares * (1 - shares)).max(axis=1)
         few = min(_OUTERMOST, n // 2)
         outer = w <= ordered[:, few - 1, None], w >= ordered[:, -few, None]
-        at_ends = np.sqrt([np.sum(residuals**2 * side, axis=1) / _ABSORBED for side in outer]).T
+        # The curve bends towards these draws, and absorbs about half of their squares.
+        at_ends = np.sqrt([2 * np.sum(residuals**2 * side, axis=1) / few for side in outer]).T
         return cls(ends, coefficients, np.maximum(noise, at_ends), in_gap)
 
     def at(self, w: Array) -> Array:
@@ -220,7 +216,7 @@ class _ScoreCurve:
         """Return how far the mass beyond each end is in doubt, given p(w) there, shape (m, 2)."""
         (size, near), (_, far) = map(self._at_ends, _SECANTS)
         one, other = (1 / (size + growth / size) for growth in (near, far))  # Mills's ratio
-        doubt = np.abs(one - other) + one * (self.noise / size).clip(_RESOLVED, 1.0)
+        doubt = np.abs(one - other) + one * (self.noise / size).clip(max=1.0)
         return np.asarray(density / (_LINEAR_RANGE * np.cosh(self.ends)) * doubt)
 
     def _at_ends(self, secant: float) -> tuple[Array, Array]:

@@ -15,12 +15,8 @@ from zvframework._utils.regression import regress, solve_normal, standardised
 
 _EXACT = 1e-10  # of the variance of a score, below which a fit is not improved
 _ROUNDED = 1e-6  # likewise, what six stored digits may leave; it calls for no further weight
-_MOST_WEIGHTS = 7
-_DRAWS_PER_COLUMN = 2.0
-_SIGNIFICANT = 4.0  # standard errors by which a hub must go with the misfit, to be tried
-_TRIED = 2  # hubs for each new weight
-_MOST_STEPS = 15
-_PROGRESS = 0.15  # in the logs of k misfits, summed and over √k, without which the steps end
+_MOST_WEIGHTS = 7  # the search for eleven takes four times as long
+_PROGRESS = 0.15  # times √k, by which a step must lower the sum of the logs of k misfits
 _WORTHWHILE = 1.5  # by which a weight must divide a score's misfit, to count
 
 
@@ -49,13 +45,12 @@ def find_exponents(x: Array, effects: Array, force: Array, rows: Array, hubs: Ar
     damping = 1 / np.sqrt(1 + np.mean(force[:, rows] ** 2, axis=1, keepdims=True))
     problem = _Problem(x, effects, force * damping, damping)
     fit = problem.fit(np.zeros((1, x.shape[1])), rows & ~hubs)
-    room = min(_MOST_WEIGHTS, len(x) / (_DRAWS_PER_COLUMN * (x.shape[1] + 1)))
-    while len(fit.exponents) + 1 <= room and fit.rows.sum() > 1:
-        tried = [problem.extended(fit, hub) for hub in problem.suspects(fit)]
-        best = max(tried, key=fit.gain_from, default=fit)
-        if fit.gain_from(best) <= 0 or fit.gain_from(best := problem.refined(best)) < 1:
+    room = min(_MOST_WEIGHTS, len(x) // (x.shape[1] + 1))
+    while len(fit.exponents) < room and fit.rows.sum() > 1:
+        richer = problem.extended(fit)
+        if not (fit.gain_from(richer) > 0 and fit.gain_from(richer := problem.refined(richer)) > 1):
             break
-        fit = best
+        fit = richer
     return fit.exponents
 
 
@@ -89,33 +84,27 @@ class _Problem:
 
     def fit(self, exponents: Array, rows: Array) -> _Fit:
         columns = weighted_columns(self.damping * np.exp(self.x @ exponents.T), self.effects)
-        projection, force = (
-            solve_normal(columns.T @ columns, np.eye(columns.shape[1])) @ columns.T,
-            self.force[:, rows],
-        )
-        coefficients, misfits = projection @ force, np.ones(len(rows))
-        residuals, leverage = (
-            force - columns @ coefficients,
-            np.einsum("nk,kn->n", columns, projection),
-        )
+        projection = solve_normal(columns.T @ columns, np.eye(columns.shape[1])) @ columns.T
+        force, misfits = self.force[:, rows], np.ones(len(rows))
+        coefficients = projection @ force
+        residuals = force - columns @ coefficients
+        leverage = np.einsum("nk,kn->n", columns, projection)
         left_out = residuals / (1 - leverage[:, None]).clip(min=_EXACT)
         misfits[rows] = np.mean(left_out**2, axis=0) / np.mean(force**2, axis=0) + _EXACT
         return _Fit(exponents, rows, columns, projection, coefficients, residuals, misfits)
 
-    def suspects(self, fit: _Fit) -> list[int]:
-        """Return the coordinates with which the slopes of the scores seem to vary most."""
+    def extended(self, fit: _Fit) -> _Fit:
+        """Add a weight in the coordinate with which the slopes of the scores seem to vary most."""
         inexact = fit.misfits[fit.rows] > _ROUNDED
+        if not inexact.any():
+            return fit
         residuals, rows = fit.residuals[:, inexact], np.flatnonzero(fit.rows)[inexact]
         evidence = np.zeros((len(rows), self.x.shape[1]))
         for factor in (self.force[:, rows] - residuals, self.effects[:, rows] * self.damping):
             moments = (standardised(residuals * factor).T @ self.x) ** 2 / len(self.x)
             evidence = np.maximum(evidence, moments)
         evidence[np.arange(len(rows)), rows] = 0.0
-        total = (evidence - _SIGNIFICANT**2).clip(min=0).sum(axis=0)
-        return [int(j) for j in np.argsort(-total)[:_TRIED] if total[j] > 0]
-
-    def extended(self, fit: _Fit, hub: int) -> _Fit:
-        """Return the fit with a further weight in a `hub`."""
+        hub = evidence.sum(axis=0).argmax()
         own = np.arange(len(fit.rows)) == hub
         # The new exponent starts away from those of the other weights.
         start = own * (min(fit.exponents[:, hub].min(), 0.0) - 0.3)
@@ -123,19 +112,15 @@ class _Problem:
 
     def refined(self, fit: _Fit) -> _Fit:
         """Fit all exponents by the Gauss–Newton method."""
-        for _ in range(_MOST_STEPS):
+        while True:
             step, size = self._step(fit), np.log(fit.misfits).sum()
             for length in np.array([1.0, 0.3]) / max(np.abs(step).max(), 1.0):
                 moved = self.fit(fit.exponents + length * step, fit.rows)
                 if (change := size - np.log(moved.misfits).sum()) > 0:
                     fit = moved
                     break
-            if (
-                not change > _PROGRESS * np.sqrt(fit.rows.sum())
-                or fit.misfits[fit.rows].max() < 2 * _EXACT
-            ):
-                break
-        return fit
+            if not change > _PROGRESS * np.sqrt(fit.rows.sum()):
+                return fit
 
     def _step(self, fit: _Fit) -> Array:
         """Return the step in the exponents that lowers the sum of the logs of the misfits."""

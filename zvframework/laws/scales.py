@@ -26,11 +26,11 @@ _NEARLY = 0.2  # below which the entries off the diagonal are searched
 _ACCEPTED = 1e-3  # of what linear terms leave; a noise scale or an intercept leaves over 0.1
 _CERTAIN = 1e-6  # at which several hubs are accepted at once
 
-_MOST_SUSPECTS = 12
+_MOST_SUSPECTS = 12  # in each round of the search, and the most rounds, to bound the work
 _SIGNIFICANT = 10.0  # standard errors of an entry, with room for products that are correlated
 _STEEPEST = 100.0  # ∫|G| over the range of a hub that mixes effects; a correlation gives under 10
-_TRIED = 4  # coordinates, in a search for one that mixes effects; three effects have three
-_BY_CHANCE = 4.5  # standard errors, which the largest of some hundreds of such sums often reaches
+_TRIED = 4  # coordinates that are tried as correlations, to bound the work
+_BY_CHANCE = 4.5  # standard errors, which the largest of hundreds of sums of products may reach
 
 
 def find_factors(x: Array, score: Array) -> tuple[list[HubFactor], Array]:
@@ -76,8 +76,7 @@ def _prior_precision(x: Array, score: Array) -> Array:
         parts = np.abs(series[0, : dim - 1]) * pairs[:, 0].std(axis=0)
         clear = parts > _SIGNIFICANT * np.sqrt(misfit)
         if misfit < _ACCEPTED * curved[hub]:
-            ratio = (squares[clear] / slopes[clear]).clip(min=0)
-            prior[np.flatnonzero(others)[clear]] = np.where(np.abs(ratio - 1) < 0.01, 1.0, ratio)
+            prior[np.flatnonzero(others)[clear]] = (squares[clear] / slopes[clear]).clip(min=0)
     return prior
 
 

@@ -22,7 +22,7 @@ DEGREE = 14
 HIGHEST_RANK = 5
 """The most shapes. A correlation or a squared-exponential kernel needs 2, and Matérn's about 5."""
 
-_ONE_SHAPE = 0.1  # the most that constant slopes leave of a scale on another scale than the log
+_ONE_SHAPE = 0.1  # the most that constant slopes leave of a scale that is not given as its log
 _DECAY = 2.0  # of the expected size of a Chebyshev coefficient, from each degree to the next
 _PENALTY = _DECAY ** (2.0 * np.arange(DEGREE + 1))
 

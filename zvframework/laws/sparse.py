@@ -9,11 +9,9 @@ from zvframework._utils.arrays import Array
 from zvframework.laws.terms import Term, lowered, terms_up_to
 
 _EXACT = 1e-6  # a share of the variance that is not worth another term
-_CLOSE = 1e-4  # one that is not worth a second search
 _WORTHWHILE = 0.02  # the share of the remaining variance that a term must remove
 _SIGNIFICANT = 6.0  # standard errors of a linear coefficient, with room for autocorrelation
-_ROUNDS = 10
-_CANDIDATES = 60  # terms that a round weighs
+_CANDIDATES = 60  # terms that a round weighs, to bound the work
 _NEWCOMERS = 3  # coordinates that a round may bring in
 _FEW = 3  # coordinates, beyond which their linear combination is tried as a variable
 
@@ -47,14 +45,14 @@ class SparseSearch:
         clear = [j for j in np.argsort(-evidence).tolist() if evidence[j] > _SIGNIFICANT]
         starts = [clear[:_FEW]]
         if len(clear) > _FEW:
-            is_linear = (self.target - self.combination).var() < _CLOSE
+            is_linear = (self.target - self.combination).var() < _EXACT
             starts.insert(0 if is_linear else 1, [dim])
         if _FEW < dim < min(self.most_variables, self.most_terms / 2):
             starts.append(list(range(dim)))  # curvature may hide behind the other coordinates
         found = []
         for start in starts:
             found.append(self._grown(start))
-            if found[-1][0] < _CLOSE:
+            if found[-1][0] < _EXACT:
                 break
         return min(found, key=lambda fit: fit[0])[1:]
 
@@ -62,16 +60,15 @@ class SparseSearch:
         """Grow a polynomial from one that is linear in some variables; return its residue too."""
         chosen: list[Term] = [(), *((v,) for v in pool)]
         candidates, residue = list[Term](), np.inf
-        for _ in range(_ROUNDS):
+        while True:
             terms = chosen + candidates
             columns = np.array([*map(self._values, terms), self.target])
             kept, coefficients = self._select(terms, columns @ columns.T, len(chosen))
             chosen, residuals = [terms[k] for k in kept], self.target - coefficients @ columns[kept]
             before, residue = residue, float(residuals.var())
-            if residue < _EXACT or residue > (1 - 2 * _WORTHWHILE) * before:
-                break
+            if not _EXACT < residue < (1 - 2 * _WORTHWHILE) * before:
+                return residue, chosen, coefficients
             candidates = self._candidates(chosen, residuals)
-        return residue, chosen, coefficients
 
     def _values(self, term: Term) -> Array:
         if not term:
@@ -90,12 +87,11 @@ class SparseSearch:
         candidates = sorted((near | set(terms_up_to(pool[-2 * _NEWCOMERS :], 2))) - set(chosen))
         values = np.array([self._values(term) for term in candidates])
         promise = np.abs(values @ residuals) / np.sqrt(np.einsum("tn,tn->t", values, values))
-        promise[[len(term) == 1 for term in candidates]] = np.inf
         return [candidates[k] for k in np.argsort(-promise, kind="stable")[:_CANDIDATES]]
 
     def _newcomers(self, pool: list[int], residuals: Array) -> list[int]:
         """Return the coordinates that explain most, alone or times a variable of the pool."""
-        weighted = np.array([self._values(t) for t in [(), *((v,) for v in pool[:5])]]) * residuals
+        weighted = np.array([self._values(t) for t in [(), *((v,) for v in pool)]]) * residuals
         weighted /= np.linalg.norm(weighted, axis=1, keepdims=True) + 1e-300
         # A product of two variables with mean zero shows only in the size of the residuals.
         sizes = np.abs(residuals) - np.abs(residuals).mean()

@@ -23,8 +23,8 @@ from zvframework.laws.normal_scores import SHAPE_ROWS, NormalScores
 _ALL = slice(None)
 _LEAST_COLUMNS = 32  # that a draw counts for, since its point and temporaries take room as well
 _GAUSSIAN = 1e-8  # the variance of t + z, below which no shape is fitted
+_CLEARLY_BETTER = 0.9  # of that variance, the most that a shape may leave
 _ROUNDING = 1e-12  # of a probability, from solving the normal equations of a law
-_CLEARLY_BETTER = 0.9  # of that variance, which a shape must not leave
 
 
 @frozen(eq=False)

@@ -18,22 +18,20 @@ from zvframework.draws.block import Block, rows_to_fit
 from zvframework.errors import InputError
 from zvframework.hierarchy.folds import fold_of_rows
 from zvframework.hierarchy.structure import free_sample
-from zvframework.laws.base import ConditionalLaw, Given
+from zvframework.laws.base import FEWEST_DRAWS, FITTED_ROWS, FOLDS, ConditionalLaw, Given
 from zvframework.laws.indices import Index, Recogniser
 from zvframework.laws.links import Link
-from zvframework.laws.model import FEWEST_DRAWS, FOLDS
 from zvframework.laws.terms import nested_fields
 from zvframework.laws.unit_fields import FieldRegression, UnitField
 
 MANY_DIMENSIONS = 24
 """Beyond which even the linear fields in all coordinates are too many."""
 
-_ROWS = 4096  # from which the fields are learned
-_ROWS_PER_FIELD = 6
-_MOST_VARIABLES = 5  # of an index, in many dimensions
+_ROWS_PER_FIELD = 6  # the fewest different draws for each coefficient
+_MOST_VARIABLES = 5  # of an index in many dimensions, so that fields beyond degree 0 still fit
 _FIELDS = (64, 600)  # the most in a first try, and then: degree 1 in 24 dimensions, or 3 in 6
 _MOST_CURVED = 300  # fields for an index that is no coordinate, which needs sums of its own
-_FRESH = 0.1  # of the different draws, with fewer different values than which f is discrete
+_FRESH = 0.1  # different values for each different draw, below which a quantity is discrete
 # A field of high degree is quiet where the draws are, and not just outside their hull. Measured on
 # small logistic regressions, whose intervals covered 80% without this allowance.
 _TAME_DEGREE, _STRAYING, _MOST_STRAYING = 3, 50.0, 0.3
@@ -74,7 +72,7 @@ class TabulatedMarginal(ConditionalLaw):
 
     @np.errstate(all="ignore")
     def adapt(self, sample: Block) -> TabulatedMarginal:
-        rows = rows_to_fit(sample if sample.chart.steps else free_sample(sample), _ROWS)
+        rows = rows_to_fit(sample if sample.chart.steps else free_sample(sample), FITTED_ROWS)
         rows = rows.at(rows.index[np.argsort(_folds(rows), kind="stable")])
         hubs = self.marginalization and self.marginalization.adapt(evolve(rows, quantities=None))
         points, y = _Points.of(rows, hubs), rows.f
@@ -213,13 +211,9 @@ class _IndexField:
 
     def at(self, x: Array, folds: Array, monomials: Array, controls: Array) -> Array:
         """Return the score, the index and the speed, given the values of the space's fields."""
-        theta, fields, each = (
-            self.unit_field.coefficients,
-            self.unit_field.fields,
-            np.arange(len(folds)),
-        )
+        theta, fields = self.unit_field.coefficients, self.unit_field.fields
         y, gradient = self.index.evaluate(x)
-        k, speed = theta.shape[1], np.ones(len(y))
+        k, each, speed = theta.shape[1], np.arange(len(y)), np.ones(len(y))
         if not self.index.is_coordinate:
             speeds = monomials[fields.term[:k]] * (self.variables.T @ gradient)[fields.axis[:k]]
             speed = (theta @ speeds)[folds, each]
@@ -243,11 +237,11 @@ class _Training:
         """Recognise a quantity, and return the quietest way to raise its index."""
         if len(np.unique(values)) < _FRESH * self.distinct:
             return None
-        index, best = self._recogniser.index_of(values), None
-        for space, most in self._spaces(index) if index else ():
-            assert index is not None
+        if (index := self._recogniser.index_of(values)) is None:
+            return None
+        (y, gradient), best = index.evaluate(self.at.x), None
+        for space, most in self._spaces(index):
             variables = np.linalg.lstsq(space.loadings.T, index.loadings_on(len(self.at.x)).T)[0].T
-            y, gradient = index.evaluate(self.at.x)
             regression = self._regression(space, most)
             if index.is_coordinate:
                 axis = int(np.abs(variables[0]).argmax())

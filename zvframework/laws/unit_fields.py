@@ -23,7 +23,7 @@ from zvframework.laws.terms import Fields
 _SPEED_WEIGHT = 2.0  # E[g′²]/E[g²] for a kinked field: 1.4 at the median and 2.6 at 5%
 # A high degree can mimic a light tail on the draws at hand, at the cost of tails that they missed.
 _HANDICAP = 4.0  # by which each degree above 2 must lower the noise
-_PROFILE_DEGREE = 7
+_PROFILE_DEGREE = 7  # of the polynomials in an index that stand for its marginal score
 _RIDGE = 1e-9  # of each diagonal entry; a Gaussian target makes some controls exactly dependent
 
 
