@@ -1,7 +1,6 @@
 """Quantiles and densities against exact marginals: python -m benchmarks.quantiles [PART ...].
 
-The parts are "quantiles", "densities" and "stopping". Each run has four Markov chains of
-1,000 draws.
+The parts are "quantiles" and "densities". Each run has four Markov chains of 1,000 draws.
 """
 
 import sys
@@ -61,21 +60,6 @@ def density_rows():
         yield known.name, *typical, np.minimum(kernel / own, 1e6), covered
 
 
-def stopping_rows(tolerance: float = 0.005):
-    """Yield the coverage of `estimate_until`, at a tolerance for which luck could stop it early."""
-    target, truth = zv.models.Gaussian([0.0], [[1.0]]), stats.norm.sf(1)
-    until = partial(zv.estimate_until, zv.MALA(), target, lambda x: x > 1, se=tolerance)
-    sizes = []
-
-    def run(rng):
-        result = until(rng=rng)
-        sizes.append(result.plain_series.size)
-        return result
-
-    found = zv.compare({"until": run}, lambda rng: rng, runs=RUNS, truth=truth, rng=0)
-    yield tolerance, int(np.median(sizes)), found.rmse.value[0, 0], 100 * found.coverage.value[0, 0]
-
-
 PARTS = {
     "quantiles": (
         [
@@ -93,7 +77,6 @@ PARTS = {
         ["Posterior", "zv.density", "gaussian_kde", "Ratios", "Coverage, %"],
         density_rows,
     ),
-    "stopping": (["Tolerance", "Median draws", "True error", "Coverage, %"], stopping_rows),
 }
 
 if __name__ == "__main__":
