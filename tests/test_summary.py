@@ -124,6 +124,16 @@ def test_each_warning_is_issued_once():
     )
 
 
+@pytest.mark.filterwarnings("ignore::zvframework.ZVWarning")
+@pytest.mark.parametrize("length", [6, 500])
+def test_a_high_r_hat_is_flagged_once_whatever_the_other_flags_say(length):
+    x, _ = normal_draws((2, length, 1))
+    x[0] += 5
+    table = zv.summary(zv.Draws(x, names=["converged"]), quantiles=0.001)
+    assert table.columns["r_hat"] > 1.2
+    assert sum("R-hat is" in flag for flag in table.flags) == 1
+
+
 def test_weights_reach_the_standard_deviation():
     x = np.random.default_rng(0).normal(0, 2, size=(4, 1000, 1))
     columns = zv.summary(zv.Draws(x, -x, log_weights=-3 / 8 * x[..., 0] ** 2)).columns

@@ -79,12 +79,14 @@ class Marginals:
         With only what stays valid.
     quantities : Quantities
     candidates : list of Estimator, or None for the default ones
-        There are none if the chains are stuck, copied or far from converged.
+        There are none if the chains are `broken`.
     check : bool
     flags : list of str
         The warnings that have been issued.
     doubts : list of str
         The reasons why the controls may be biased, so that the errors must be widened.
+    broken : str or None
+        The warning about chains that are stuck, copied or far from converged.
     """
 
     draws: Draws
@@ -93,6 +95,7 @@ class Marginals:
     check: bool
     flags: list[str]
     doubts: list[str] = Factory(list)
+    broken: str | None = None
 
     @classmethod
     def of(
@@ -107,10 +110,8 @@ class Marginals:
 
         `issued` holds the flags of an estimate of the means, if that has judged the chains already.
         """
-        sample, given = (
-            subsample(draws, f),
-            None if candidates is None else as_estimators(candidates),
-        )
+        sample = subsample(draws, f)
+        given = None if candidates is None else as_estimators(candidates)
         draws, quantities = sample.draws, sample.quantities
         quantities.finite_values(sample)
         if not check:
@@ -124,12 +125,12 @@ class Marginals:
         new = [flag for flag in found.flags if flag not in issued]
         for flag in new:
             warn(flag)
-        if broken_chains(thinned(sample, len(quantities.names))) is not None:
+        if broken := broken_chains(thinned(sample, len(quantities.names))):
             given = []
         elif given is not None and found.draws is not draws:
             given = applicable(given, subsample(found.draws, quantities))
         doubts = [found.flags[-1]] if found.doubtful else []
-        return cls(found.draws, quantities, given, check, [*issued, *new], doubts)
+        return cls(found.draws, quantities, given, check, [*issued, *new], doubts, broken)
 
     def quantiles(self, levels: Array) -> Result:
         """Return the result of `quantile`."""

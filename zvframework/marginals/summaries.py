@@ -170,10 +170,10 @@ class _Request:
 
 
 def _mixing(draws: Draws, marginals: Marginals) -> dict[str, Array]:
-    """Return R-hat and the effective sizes, and flag a high R-hat unless that has been done."""
+    """Return R-hat and the effective sizes, and flag a high R-hat unless its cause has been."""
     mixing = mixing_of(draws, marginals.quantities)
     worst = int(np.nan_to_num(mixing["r_hat"]).argmax())
-    if mixing["r_hat"][worst] > UNCONVERGED and "converged" not in "".join(marginals.flags):
+    if mixing["r_hat"][worst] > UNCONVERGED and marginals.broken not in marginals.flags:
         marginals.flag(not_converged(mixing["r_hat"][worst], marginals.quantities.labels[worst]))
     return mixing
 
