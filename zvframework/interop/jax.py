@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from attrs import field, frozen
 
-from zvframework._utils.arrays import Array, as_points, even_slices
+from zvframework._utils.arrays import Array, as_points
+from zvframework._utils.blocks import BAND, bands
 from zvframework._utils.extras import require
 from zvframework.errors import InputError, listed
 from zvframework.interop.density import RunTarget
 from zvframework.targets.base import Target, as_dim
 
-_BATCH = 256  # points that are evaluated at once
-_RUN_BATCH = 32  # the same for a run's density, which the checks call on a few points at a time
+_RUN_BATCH = 32  # points for which a run's density is compiled; the checks ask for few at a time
 
 
 @frozen(eq=False)
@@ -72,7 +72,7 @@ class JaxTarget(Target):
     def _evaluate(self, what: str, x: Array) -> list[Array]:
         x, function, parts = as_points(x, self.dim), self._compiled[what], []
         with double_precision():
-            for rows in even_slices(0, len(x), _BATCH):
+            for rows in bands(len(x)):
                 # Each new size of batch is compiled anew, so only powers of two are used.
                 n = rows.stop - rows.start
                 padded = np.resize(x[rows], (1 << (n - 1).bit_length(), self.dim))
@@ -205,7 +205,7 @@ def map_draws(function: Callable[..., Any], *trees: Any) -> Any:
     shape = jax.tree.leaves(trees)[0].shape[:2]
     size = shape[0] * shape[1]
     flat = jax.tree.map(lambda a: np.reshape(a, (size, *a.shape[2:])), trees)
-    compiled, batch = jax.jit(jax.vmap(function)), np.arange(min(size, _BATCH))
+    compiled, batch = jax.jit(jax.vmap(function)), np.arange(min(size, BAND))
     parts = [
         compiled(*jax.tree.map(lambda a, rows=(start + batch) % size: a[rows], flat))
         for start in range(0, size, len(batch))
