@@ -11,7 +11,6 @@ from pathlib import Path
 from zvframework.errors import InputError
 
 _USABLE = 0.8  # the share of the memory that one piece of work may take
-_SMALL = 2**22  # bytes that are granted without asking the system
 _UNKNOWN = 64 * 2**30  # bytes assumed where the system does not say
 _BLAS_BUFFER = 2**25  # bytes that each OpenBLAS in the wheels maps for a thread's first product
 # For those of NumPy and SciPy, the thread's stack, and the 128 MiB from which glibc cuts its heap.
@@ -29,7 +28,7 @@ def memory_limit() -> float:
 
 def require_memory(numbers: float, what: str, remedy: str) -> None:
     """Raise an error if `numbers` float64 values would take most of the memory."""
-    if 8 * numbers > _SMALL and 8 * numbers > (limit := _USABLE * memory_limit()):
+    if 8 * numbers > (limit := _USABLE * memory_limit()):
         raise InputError(
             f"{what} would need {_size(8 * numbers)} of memory, and this process can spare "
             f"{_size(limit)}. {remedy}"

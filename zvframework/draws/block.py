@@ -17,6 +17,7 @@ from zvframework.errors import InputError
 from zvframework.targets.base import Target
 
 SUBSAMPLE = 1024
+"""The rows on which parts are adapted and checks are made: they give a mean to 3% of its sd."""
 
 _ALL = slice(None)
 _OWN_COORDINATES = Chart()

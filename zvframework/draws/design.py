@@ -6,10 +6,9 @@ from attrs import frozen
 from zvframework._utils.arrays import Array, as_count
 from zvframework.errors import InputError
 
-GROUPS = 16
-_MOST_CHAIN_GROUPS = 64
+GROUPS = 16  # of the jackknife: an interval from them is 9% wider than one from a known error
 _MOST_GROUPS = 64  # more would hardly narrow an interval, and each has a fixed cost
-_BATCHES = 128
+_BATCHES = 128  # in all groups, whose means show whether the groups are long enough
 
 
 @frozen
@@ -84,7 +83,7 @@ class Design:
             affordable = units * self.unit // max(512, 64 * columns)
             count = min(units, max(GROUPS, min(affordable, _MOST_GROUPS)))
             cuts = units * np.arange(count + 1) // count
-        elif chains > _MOST_CHAIN_GROUPS:
+        elif chains > _MOST_GROUPS:
             cuts = per_chain * (chains * np.arange(2 * GROUPS + 1) // (2 * GROUPS))
         else:
             count = chains * min(per_chain, max(1, round(GROUPS / chains + 0.2)))

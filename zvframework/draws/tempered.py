@@ -14,7 +14,7 @@ from zvframework.draws.draws import Draws
 from zvframework.draws.inputs import as_per_draw
 from zvframework.errors import InputError
 
-MOST_TEMPERATURES = 2000
+MOST_TEMPERATURES = 2000  # ends a schedule that would never reach 1, as under an improper prior
 
 
 @frozen(eq=False)

@@ -18,8 +18,8 @@ from zvframework._utils.arrays import Array
 from zvframework.errors import InputError
 
 _DELIMITERS = "\t;,| "
-_MOST_LINES_ABOVE = 1000
-_MOST_LINES_IN_A_CELL = 200
+_MOST_LINES_ABOVE = 1000  # that are searched for a header, so that a wrong file fails quickly
+_MOST_LINES_IN_A_CELL = 200  # that are searched for the closing quote
 _WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(["", "na", "n/a", "#n/a", "null"], np.nan)
 _SWAP_MARKS = str.maketrans(",.", ".,")
 _NOTHING = re.compile(r'[\s,;|"\x1a]*\Z|```')

@@ -18,9 +18,8 @@ from zvframework.marginals.shortest import SampleInterval, from_shares
 from zvframework.marginals.smoothing import KernelDensity
 from zvframework.marginals.spread import joined
 
-_WORSE = 3.0  # than the plain error, which chance does not make a sound estimate's
-_SLIGHTLY_WORSE = 1.2  # as one end may be by chance, or because it is the sample's own
-_APART = 4.0  # plain errors, within which the sample's own interval lies
+_WORSE = 3.0  # times the plain error; chance does not make that of a sound estimate so large
+_SLIGHTLY_WORSE = 1.2  # the same for the ends of an interval, whose plain errors are generous
 
 Means = Callable[[Functional, int], tuple[Jackknife, Array]]
 """Estimates the k functions of a functional. It returns their choices too, shape (k·m,)."""
@@ -82,9 +81,7 @@ def intervals(each: Iterator[Empirical], prob: float, means: Means) -> Answer:
     controlled, plain = choice != "none", joined([sample.plain for sample in samples])
     conflicts = _conflicts(shares, joined([s.shares for s in samples]), controlled.ravel())
     found, choice = from_shares(samples, shares, plain, prob), choice.reshape(len(choice), 2, -1)
-    # Under several modes the smooth fit can settle on an interval that is only locally shortest.
-    agree = np.abs(found.mean - plain.mean) < _APART * plain.se
-    sound = (agree & (found.se < _SLIGHTLY_WORSE * plain.se)).reshape(-1, 2).all(axis=1)
+    sound = (found.se < _SLIGHTLY_WORSE * plain.se).reshape(-1, 2).all(axis=1)
     usable = np.repeat(sound & controlled.any(axis=1) & [s.smooth for s in samples], 2)
     unsure = {
         "few": np.array([[sample.few] * 2 for sample in samples]),
@@ -97,13 +94,11 @@ def intervals(each: Iterator[Empirical], prob: float, means: Means) -> Answer:
 
 def densities(each: Iterator[Empirical], points: Array, means: Means) -> Answer:
     """Return densities at `points`, (m, k), which are not negative."""
-    smoothed, discrete, ends = zip(
-        *(
-            (KernelDensity(e).at(t), e.discrete, e.values[[0, -1]])
-            for e, t in zip(each, points, strict=True)
-        ),
-        strict=True,
-    )
+    sampled = [
+        (KernelDensity(e).at(t), e.discrete, e.values[[0, -1]])
+        for e, t in zip(each, points, strict=True)
+    ]
+    smoothed, discrete, ends = zip(*sampled, strict=True)
     plain, (low, high) = joined([s.estimate for s in smoothed]), np.array(ends).T[:, :, None]
     bandwidth, bias, at_edge, steep = map(
         np.array, zip(*((s.bandwidth, s.bias, s.at_edge, s.steep) for s in smoothed), strict=True)

@@ -23,8 +23,6 @@ _BRACKET = 1.5  # plain errors, from the sample quantile to each of the threshol
 _LADDER = np.linspace(-3, 3, 49)  # brackets, at which the sample quantiles are kept
 _THRESHOLDS = np.flatnonzero(np.isin(_LADDER, (-1, 0, 1)))
 _THIRD_ORDER = 0.05  # of a quantile function in the normal score; Student's t on 5 has 0.05
-_BY_RANK = 10.0  # the most by which counting the draws near a threshold can divide the error
-_STRAIGHT = 1e-4  # a second order so small that the third is smaller too
 _LINKS = {  # the usual ones, each with its domain
     NamedLink(): (-np.inf, np.inf),
     NamedLink("log"): (0, np.inf),
@@ -73,10 +71,8 @@ class Pilot:
         # A threshold lies midway between two draws, where rounding cannot put one across it.
         values[:, _THRESHOLDS] = empirical.midway(values[:, _THRESHOLDS])
         beyond = empirical.beyond(plain.mean) if empirical.weighted else tail * empirical.size
-        few, thresholds = (
-            (beyond < FEWEST_BEYOND) & (not empirical.constant),
-            values[:, _THRESHOLDS],
-        )
+        few = (beyond < FEWEST_BEYOND) & (not empirical.constant)
+        thresholds = values[:, _THRESHOLDS]
         smooth = (np.diff(thresholds) > 0).all(axis=1) & ~few & (not empirical.discrete)
         shares = empirical.cdf(thresholds.ravel())
         inner = special.ndtr(special.ndtri(levels) + np.where(levels < 0.5, 1, -1))
@@ -113,12 +109,11 @@ class Pilot:
             if (suits := (least < low) & (high < most)).any():
                 other = self._by_parabola(shares, link)
                 best = best.replaced(suits & (other.se < best.se), other)
-        found, se, deviations = best.mean.copy(), best.se.copy(), best.deviations.copy()
-        for k in np.flatnonzero((se > self.plain.se / _BY_RANK) & self.smooth).tolist():
-            if (ranked := self._by_rank(k, shares))[1] < se[k]:
-                found[k], se[k], deviations[:, k] = ranked
-        inside = (low < found) & (found < high)
-        return Jackknife(np.where(inside & self.smooth, found, np.nan), se, deviations)
+        ranked = self._by_rank(shares)
+        best = best.replaced(ranked.se < best.se, ranked)
+        inside = (low < best.mean) & (best.mean < high)
+        found = np.where(inside & self.smooth, best.mean, np.nan)
+        return Jackknife(found, best.se, best.deviations)
 
     def corrected(self, shares: Jackknife) -> Jackknife:
         """Return the sample quantiles, with errors that reach where the estimates of F point.
@@ -133,38 +128,45 @@ class Pilot:
 
     def _by_parabola(self, shares: Jackknife, link: NamedLink) -> Jackknife:
         """Interpolate on the scale of a `link`. The error is infinite where that is unsound."""
-        levels, scores = (
-            self.levels[:, len(_LADDER) // 2],
-            special.ndtri(shares.mean).reshape(-1, 3).T,
-        )
-        (a, b, c), (left, middle, right) = (
-            scores - special.ndtri(levels),
-            link.to_index(self.values.T[_THRESHOLDS]),
-        )
+        scores = special.ndtri(shares.mean).reshape(-1, 3).T
+        a, b, c = scores - special.ndtri(self._level)
+        left, middle, right = link.to_index(self.values.T[_THRESHOLDS])
         first, second = (middle - left) / (b - a), (right - middle) / (c - b)
         bend = (second - first) / (c - a)
         found, slope = middle - b * first + a * b * bend, first - (a + b) * bend
         ratio, slope = np.abs(bend / slope), slope * link.slope(found)
         lagrange = [b * c / (a - b) / (a - c), a * c / (b - a) / (b - c), a * b / (c - a) / (c - b)]
         effects = lagrange * (slope * np.sqrt(2 * np.pi) * np.exp(scores**2 / 2))
-        by_threshold = shares.deviations.reshape(-1, len(levels), 3)
+        by_threshold = shares.deviations.reshape(-1, len(found), 3)
         deviations = np.nan_to_num(-np.einsum("gkj,jk->gk", by_threshold, effects))
         own = np.abs(effects * shares.se.reshape(-1, 3).T).sum(0) / np.abs(lagrange).sum(0)
         # The next term of the interpolation is not seen, and is guessed from the last.
-        third = ratio**2 + _THIRD_ORDER * np.minimum(ratio / _STRAIGHT, 1)
+        third = ratio**2 + _THIRD_ORDER
         se = np.hypot(np.maximum(jackknife_error(deviations), own), a * b * c * slope * third)
         sound = (a < b) & (b < c) & (ratio * np.maximum(c - a, np.abs(b)) < 1)
         return Jackknife(link.to_values(found), np.where(sound, se, np.inf), deviations)
 
-    def _by_rank(self, k: int, shares: Jackknife) -> tuple[float, float, Array]:
-        level, three = self.levels[k, len(_LADDER) // 2], np.arange(3 * k, 3 * k + 3)
-        j = three[np.abs(shares.mean[three] - level).argmin()]
-        distance, plain = level - shares.mean[j], self.shares.mean[j]
+    def _by_rank(self, shares: Jackknife) -> Jackknife:
+        """Read the sample quantile at a level that the nearest threshold's estimate corrects."""
+        nearest = np.abs(shares.mean.reshape(-1, 3) - self._level[:, None]).argmin(axis=1)
+        nearest += 3 * np.arange(len(nearest))
+        known, counted = shares.take(nearest), self.shares.take(nearest)
+        distance = self._level - known.mean
         # Between that threshold and the quantile, the draws are only counted.
-        error = np.hypot(
-            shares.se[j], self.shares.se[j] * np.sqrt(abs(distance) / (plain - plain**2))
-        )
-        ranks = plain + distance + 2 * error * np.array([-1, 0, 1])
-        low, found, high = np.interp(ranks, self.levels[k], self.values[k], np.nan, np.nan)
+        between = counted.se * np.sqrt(np.abs(distance) / (counted.mean * (1 - counted.mean)))
+        error = np.hypot(known.se, between)
+        low, found, high = self._on_ladder(counted.mean + distance + np.outer([-2, 0, 2], error))
         se = np.hypot(found - low, high - found) / np.sqrt(8)
-        return found + 0 * se, se, -shares.deviations[:, j] * np.nan_to_num(se) / error
+        return Jackknife(found, se, -known.deviations * se / error)
+
+    def _on_ladder(self, levels: Array) -> Array:
+        """Return the sample quantiles at `levels`, shape (..., k), or NaN beyond the ladder."""
+        first, last, rungs = self.levels[:, 0], self.levels[:, -1], len(_LADDER)
+        place = (rungs - 1) * (levels - first) / (last - first) + rungs * np.arange(len(first))
+        found = np.interp(place, np.arange(self.values.size), self.values.ravel())
+        return np.where((first <= levels) & (levels <= last), found, np.nan)
+
+    @property
+    def _level(self) -> Array:
+        """The level of each quantile, in the middle of its ladder."""
+        return self.levels[:, len(_LADDER) // 2]

@@ -146,15 +146,11 @@ class Sorted(Empirical):
     def shares(self, thresholds: Array) -> Array:
         counts = self.values.searchsorted(thresholds, "right")
         ends = np.sort(np.concatenate([counts, [0, len(self.values)]]))
-        groups, lengths, back = (
-            len(self.totals) - 1,
-            ends[1:] - ends[:-1],
-            ends[1:].searchsorted(counts),
-        )
+        groups, lengths = len(self.totals) - 1, ends[1:] - ends[:-1]
         key = np.repeat(groups * np.arange(len(lengths)), lengths) + self.group
         sums = np.bincount(key, self.weights, groups * len(lengths)).reshape(-1, groups)
         below = with_and_without(sums.cumsum(axis=0).T)
-        return np.asarray(below[:, back] / below[:, -1:])
+        return np.asarray(below[:, ends[1:].searchsorted(counts)] / below[:, -1:])
 
     def inverse(self, levels: Array) -> Array:
         values, last = self.values, self.size - 1

@@ -19,7 +19,7 @@ from zvframework.targets.base import Target
 
 _FIRST = 1024  # draws in each chain
 _STEP = 64  # lengths are multiples of it, which suits pairs and strata
-_GROWTH = (1.5, 8.0)  # the least and the most from one look to the next
+_GROWTH = (1.5, 8.0)  # from one look to the next: few looks, but early errors foretell little
 _MARGIN = 1.3  # an error bar from 16 groups is this much too large once in 20 times
 _CLEARLY_MET = 0.5  # of the tolerance; chance makes an error bar half its size once in 600 times
 _LEAST_ESS = 400  # below which a chain's error bars cannot be trusted (Vehtari et al. 2021)

@@ -20,7 +20,7 @@ from zvframework.marginals.spread import as_estimates, jackknife_variance
 
 _HALVINGS = 2.0 ** -np.arange(24)
 _AROUND = np.array([-0.75, 0.0, 0.75])  # normal scores, between which the local spread is taken
-_OUTERMOST = 0.02  # the level beyond which too few draws are left to take it
+_OUTERMOST = 0.02  # the level beyond which too few draws are left to take that spread
 _LEEWAY = 2.0  # times the local spread, so that a law that is nearly normal keeps Scott's bandwidth
 _CONTRADICTION = 3.0  # errors of the narrower estimate
 _EDGE_SHARE = 0.25  # of a uniform law's draws near an extreme; a normal law has 0.01 of them

@@ -24,7 +24,7 @@ from zvframework.errors import InputError
 from zvframework.estimators.result import Result
 from zvframework.estimators.series import stored_series
 
-_MOST_POINTS = 10_000
+_MOST_POINTS = 10_000  # in a trace, which is several for each pixel
 
 
 @explained_shortage()

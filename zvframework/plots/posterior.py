@@ -123,10 +123,8 @@ def _shown_range(marginal: Empirical) -> Array:
 
 def _histogram(panel: Any, marginal: Empirical, ends: Array) -> None:
     """Draw the histogram of a quantity, or the share of each value if it takes only a few."""
-    atoms, style = (
-        np.unique(marginal.values),
-        {"color": "#cbd2d9", "label": "histogram of the draws"},
-    )
+    atoms = np.unique(marginal.values)
+    style = {"color": "#cbd2d9", "label": "histogram of the draws"}
     if marginal.discrete and len(atoms) <= _MOST_BARS:
         width = 0.8 * np.diff(atoms).min() if len(atoms) > 1 else 0.8
         panel.bar(atoms, np.diff(marginal.shares(atoms)[0], prepend=0), width, **style)
