@@ -129,6 +129,15 @@ def test_without_a_truth_gains_are_ratios_of_variances_and_a_shift_is_named():
     assert "No truth was given" in str(found)
 
 
+def test_a_shift_that_is_small_beside_the_spread_is_not_named():
+    def shifted(draws, f):
+        return draws.x.mean(axis=(0, 1)) + 0.1 / np.sqrt(N)
+
+    found = zv.compare({"plain": AVERAGE, "shifted": shifted}, normal, runs=60, rng=0)
+    assert found.bias.value[1] > 10 * found.bias.se[1]
+    assert not found.flags
+
+
 def test_refused_runs_are_left_out_and_warned_runs_are_kept():
     def never(draws):
         raise zv.InputError("Not these.")

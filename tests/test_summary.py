@@ -198,6 +198,42 @@ def test_stopping_keeps_the_coverage(monkeypatch):
     assert np.mean(scaled) == pytest.approx(1, abs=0.05)
 
 
+@pytest.fixture
+def looks(monkeypatch):
+    """The sizes of the draws that `estimate_until` has looked at, by their plain means."""
+    sizes = []
+
+    def look(draws, f):
+        sizes.append(draws.size)
+        return zv.average(draws, f, check=False)
+
+    monkeypatch.setattr("zvframework.marginals.sequential.estimate", look)
+    return sizes
+
+
+def test_a_planned_length_nearly_always_suffices(looks):
+    runs = 120  # without a margin, nearly half of them would need a third look
+    for seed in range(runs):
+        zv.estimate_until(zv.Independent(), NORMAL, se=1 / 110, rng=seed)
+    assert len(looks) < 2.27 * runs
+
+
+def test_a_tolerance_that_is_clearly_met_needs_one_look(looks):
+    zv.estimate_until(zv.Independent(), NORMAL, se=0.1, rng=0)
+    assert len(looks) == 1
+
+
+def test_errors_that_fall_quickly_do_not_make_a_run_overshoot(looks):
+    zv.estimate_until(zv.Stratified(), NORMAL, special.ndtr, se=1e-6, rng=0)
+    assert looks[-1] < 600_000
+
+
+def test_a_slow_chain_runs_until_its_error_can_be_trusted(looks):
+    result = zv.estimate_until(zv.RandomWalk(step_size=0.3), NORMAL, se=10.0, rng=0)
+    assert len(looks) > 1
+    assert result.se[0] < 0.06  # a twentieth of the standard deviation is worth 400 draws
+
+
 @pytest.mark.parametrize("se", [0, -1, np.nan, [0.1, 0.1], "small"])
 def test_a_bad_tolerance_is_refused(se):
     with pytest.raises(zv.InputError, match="se "):

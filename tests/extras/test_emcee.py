@@ -144,6 +144,12 @@ def test_a_dead_walker_is_named():
         zv.from_emcee(run_with_one_walker_at(20), -np.ones((200, 8, 2)), discard=50)
 
 
+def test_a_walker_may_stay_put_in_a_short_run():
+    sampler = run(normal, 2, 2, walkers=100)
+    assert (np.ptp(sampler.get_chain(), axis=0) == 0).all(axis=1).any()
+    assert zv.from_emcee(sampler).size == 200
+
+
 def test_bounds_by_name_and_walkers_as_the_chains_of_f():
     sampler = run(lambda x: normal(x) if x[1] > 0 else -np.inf, 2, 30)
     draws = zv.from_emcee(sampler, names=["a", "b"], bounds={"b": (0, None)})
