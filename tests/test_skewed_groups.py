@@ -8,7 +8,7 @@ from scipy import special
 
 import zvframework as zv
 from tests.helpers import assert_within_errors
-from zvframework.hierarchy import gaussian, marginalization, sizes, straightening
+from zvframework.hierarchy import gaussian, sizes, straightening
 
 
 @cache
@@ -64,7 +64,6 @@ def test_the_hubs_of_a_thousand_skewed_groups_gain_hundreds():
     ("module", "name", "value"),
     [
         (sizes, "_BEND", 0.0),
-        (marginalization, "_SKEWED", 1.0),
         # Only some draws give a map that is unsteady.
         pytest.param(gaussian, "_STEADY", -1.0, marks=pytest.mark.fixed_seed),
     ],

@@ -10,11 +10,7 @@ from attrs import field, frozen
 
 from zvframework._utils.arrays import Array, as_count
 from zvframework._utils.options import with_state
-from zvframework._utils.regression import (
-    projector,
-    standardised_rows,
-    unexplained,
-)
+from zvframework._utils.regression import projector, standardised_rows, unexplained
 from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.block import Block
 from zvframework.errors import InputError
@@ -23,7 +19,7 @@ from zvframework.hierarchy.fields import VectorFields, monomial_label
 from zvframework.hierarchy.straightening import learning_rows
 from zvframework.hierarchy.structure import Hierarchy, hierarchy_of
 
-_COUPLED_HUBS = 4
+_COUPLED_HUBS = 4  # each takes a regression on all the locals
 
 
 @defers_to_overrides

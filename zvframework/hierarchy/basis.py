@@ -9,14 +9,14 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import Array
-from zvframework._utils.regression import (
-    standardised_rows,
-)
+from zvframework._utils.regression import add_ridge, standardised_rows
 from zvframework.trials.monomials import partials_of
 
+LEADING_HUBS = 6
+"""The hubs that are examined one by one. Doing so for all of thirty would double the time."""
+
 _STEEPEST = 0.6  # rate per standard deviation; beyond it a few draws carry every polynomial
-_STEEP = 1.25  # a rate beyond which ξ is exp(λz)/λ, which gives the same polynomials
-_RIDGE = 1e-10  # keeps a correlation matrix definite
+_STEEP = 1.25  # a rate beyond which ξ is exp(λz)/λ, which spans the same polynomials
 
 
 @frozen(eq=False)
@@ -129,5 +129,6 @@ def skewness(z: Array) -> Array:
 def _whitening(hubs: Array) -> Array:
     """Return the triangular matrix that whitens each row against the earlier ones."""
     z = standardised_rows(hubs)
-    root = np.linalg.cholesky(z @ z.T / z.shape[1] + _RIDGE * np.eye(len(z)))
-    return np.asarray(np.linalg.inv(root) / hubs.std(axis=1))
+    correlations = z @ z.T / z.shape[1]
+    add_ridge(correlations)
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(correlations)) / hubs.std(axis=1))

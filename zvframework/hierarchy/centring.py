@@ -10,20 +10,15 @@ from attrs import field, frozen
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.options import require_adapted, with_state
-from zvframework._utils.regression import (
-    inverse_squares,
-    projector,
-    standardised_rows,
-)
+from zvframework._utils.regression import inverse_squares, projector, standardised_rows
 from zvframework.coordinates.base import CoordinateMap
-from zvframework.hierarchy.structure import rows_to_learn_from
+from zvframework.hierarchy.straightening import learning_rows
 
-_ROWS = 4000
-_DRAWS_PER_COORDINATE = 4
+_DRAWS_PER_COORDINATE = 4  # the regressions have two columns for each
 _SUSPECT = 0.3  # the share of a score's variance that the products must explain without its prior
-_MOST_SUSPECTS = 12
+_MOST_SUSPECTS = 12  # each adds the columns of its prior to a regression
 _DEGREE = 6  # of the polynomial that stands for the score of a scale's prior
-_FEWEST_EFFECTS = 3  # of one scale
+_FEWEST_EFFECTS = 3  # of one scale; one or two products fit too many scores by chance
 _FAR = 2.0  # standard deviations of their prior, within which most effects must lie
 _MISFIT = 0.02  # of a score's variance; it is not 0 if a scale is a logit, as under a uniform prior
 
@@ -65,7 +60,7 @@ class Centring(CoordinateMap):
     def adapt(self, sample: Any) -> Centring:
         if self._learned is not None:
             return self
-        rows = rows_to_learn_from(sample, _ROWS)
+        rows = learning_rows(sample)
         dim = len(rows.names)
         scales, powers = np.empty(0, dtype=int), np.empty((0, dim))
         if _DRAWS_PER_COORDINATE * dim <= len(rows):

@@ -6,29 +6,24 @@ import numpy as np
 from attrs import frozen
 
 from zvframework._utils.arrays import EPS, Array, even_slices
-from zvframework._utils.regression import (
-    projector,
-    standardised_rows,
-    unexplained,
-)
-from zvframework.hierarchy.basis import HubBasis, cheapest_monomials
+from zvframework._utils.regression import projector, standardised_rows, unexplained
+from zvframework.hierarchy.basis import LEADING_HUBS, HubBasis, cheapest_monomials
 from zvframework.hierarchy.gaussian import score_spread
-from zvframework.hierarchy.regression import VaryingRegression, combine
+from zvframework.hierarchy.regression import DRAWS_PER_SLOPE, VaryingRegression, combine
+
+LARGEST_BLOCK = 4
+"""The most locals in a block. A coordinate that is linked to more is a hub."""
 
 _SIGNIFICANT = 5.0  # standard errors, which chance exceeds about once in a million tests
 _NEGLIGIBLE = 1e-6  # a share of a score's variance, which would cap the gain at a million
 _OWN_SIZES = (30, 20, 6, 1)  # monomials in the hubs, for each power of a score's own coordinate
 _STRETCHES = 25  # of consecutive draws, whose spread gives a second standard error
-_SMALL_SQUARE = 0.1  # of the median, which keeps the log of a squared score from a long tail
-_MODULATORS = 5  # hubs that may change the link between two locals
-_DRAWS_PER_COLUMN = 6
-_MOST_COLUMNS = 320
-_DRAWS_PER_SLOPE = 3
-_MOST_SCALES = 4
-_STANDS_OUT = 9.0  # times the median share of a score's variance that is not linear
-_LEAST_REACH = 0.02  # in shares of a score's variance
-_NEAR_BEST = 0.4
-_PARTNERS = 3  # coordinates that each score may nominate when not all can be tried
+_DRAWS_PER_COLUMN = 6  # with fewer, the residuals understate the noise, and false links appear
+_MOST_COLUMNS = 320  # coordinates that are tested together, which bounds the time
+# The evidence for a scale, in shares of a score's variance, must be more than each of these.
+_LEAST_EVIDENCE = 0.02
+_NEAR_BEST = 0.4  # times the largest stretch, since the effects of a scale stretch each other too
+_STANDS_OUT = 9.0  # times the median share that is not linear, since no score is quite linear
 
 
 @frozen(eq=False)
@@ -73,10 +68,9 @@ class Links:
             found = own.fit([f[None] for f in factors], [size, *_OWN_SIZES[1:]], values[None, None])
             return values - combine([c[0] for c in found], factors, own.monomials)
 
-        residuals, squares = beyond_own(t), t * t
+        residuals = beyond_own(t)
         # The log of a score's size shows a strong scale, whose outliers swamp every other test.
-        squares += _SMALL_SQUARE * np.median(squares, axis=1, keepdims=True) + EPS
-        logs = unexplained(np.log(squares) / 2, own.monomials)
+        logs = unexplained(np.log(np.abs(t) + EPS), own.monomials)
         columns = np.setdiff1d(np.arange(len(x)), hubs)
         room = min(n // _DRAWS_PER_COLUMN, _MOST_COLUMNS)
         if len(columns) > room:
@@ -92,7 +86,7 @@ class Links:
         residuals -= residuals @ test.project @ test.z
         # Two effects that are uncorrelated on average may be correlated at each value of a hub.
         varying = np.zeros(shift.shape)
-        for hub in x[hubs[:_MODULATORS]]:
+        for hub in x[hubs[:LEADING_HUBS]]:
             varying = np.maximum(varying, test.shares(residuals * np.tanh(hub)))
         # Scaling a score by 1 + γxₖ leaves a residual whose product with it has the slope γ.
         stretch = np.maximum(test.shares(residuals * t), test.shares(logs))
@@ -142,11 +136,11 @@ def scale_hubs(x: Array, score: Array, links: Links) -> list[int]:
     """
     evidence = np.zeros(len(x))
     reach = links.stretch.sum(axis=0) - links.stretch.max(axis=0)  # a partner is no evidence
-    evidence[links.columns] = reach * (reach > max(_LEAST_REACH, _NEAR_BEST * reach.max()))
-    if _DRAWS_PER_SLOPE * len(x) <= x.shape[1]:
+    evidence[links.columns] = reach * (reach > max(_LEAST_EVIDENCE, _NEAR_BEST * reach.max()))
+    if DRAWS_PER_SLOPE * len(x) <= x.shape[1]:
         bends = unexplained(score, x).var(axis=1)
-        evidence += bends * (bends > max(_STANDS_OUT * np.median(bends), _LEAST_REACH))
-    return [k for k in np.argsort(-evidence)[:_MOST_SCALES].tolist() if evidence[k]]
+        evidence += bends * (bends > max(_STANDS_OUT * np.median(bends), _LEAST_EVIDENCE))
+    return [k for k in np.argsort(-evidence).tolist() if evidence[k]]
 
 
 def influence(x: Array, score: Array, hubs: list[int], rows: Array) -> Array:
@@ -180,7 +174,8 @@ def _suspects(
     evidence /= x.shape[1]  # now about χ² where there is no link
     # A hub matters a little to many scores, and a block's partner much to one.
     broad = np.argsort(-evidence.sum(axis=0))[: room // 5]
-    nominated = np.argpartition(-evidence, _PARTNERS, axis=1)[:, :_PARTNERS]
+    partners = LARGEST_BLOCK - 1
+    nominated = np.argpartition(-evidence, partners, axis=1)[:, :partners]
     weight = np.take_along_axis(evidence, nominated, axis=1)
     narrow = nominated[weight > _SIGNIFICANT**2][np.argsort(-weight[weight > _SIGNIFICANT**2])]
     wanted = dict.fromkeys([*rows.tolist(), *others[broad].tolist(), *others[narrow].tolist()])

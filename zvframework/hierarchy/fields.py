@@ -11,9 +11,7 @@ from attrs import field, fields, frozen
 
 from zvframework._utils.arrays import Array, as_count
 from zvframework._utils.options import require_adapted, with_state
-from zvframework._utils.regression import (
-    standardised_rows,
-)
+from zvframework._utils.regression import standardised_rows
 from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.coordinates.plane import Plane
 from zvframework.draws.block import Block
@@ -23,7 +21,6 @@ from zvframework.trials.base import TrialFunction
 from zvframework.trials.monomials import label
 
 _SYMMETRIC_COST = 1.6  # of a power of a coordinate without skewness, where the most skewed costs 1
-_REDUNDANT_COST = 0.7  # added for a field that a triangular flow could do without
 _ROWS = 4000  # from which the skewness is measured
 
 _Learned = TypeVar("_Learned")
@@ -123,12 +120,8 @@ class SkewedFields(VectorFields):
         skew = np.abs(skewness(standardised_rows(x)))
         costs = _SYMMETRIC_COST - (_SYMMETRIC_COST - 1) * np.sqrt(skew / (skew.max() or 1.0))
         basis = HubBasis.unskewed(x, costs, self.size, self.degree)
-        later = np.cumsum(basis.exponents[:, ::-1], axis=1)[:, ::-1] > basis.exponents
-        rank = (basis.exponents @ costs)[:, None] + _REDUNDANT_COST * later
-        rank[0] = 0.0
-        order = np.argsort(rank, axis=None, kind="stable")[: self.size]
-        within = rank.ravel()[order] < self.degree + 1
-        monomials, axes = np.divmod(order[within], len(x))
+        cheap = np.count_nonzero(basis.exponents @ costs < self.degree + 1)
+        monomials, axes = np.divmod(np.arange(min(cheap * len(x), self.size)), len(x))
         return with_state(self, _basis=basis, _fields=(axes, monomials))
 
     def divergence(self, x: Array, score: Array) -> Array:

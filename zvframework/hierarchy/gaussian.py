@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 from attrs import field, frozen
 
 from zvframework._utils.arrays import Array
-from zvframework._utils.regression import (
-    projector,
-    standardised_rows,
-)
-from zvframework.hierarchy.basis import HubBasis, cheapest_monomials
+from zvframework._utils.regression import projector, standardised_rows
+from zvframework.hierarchy.basis import LEADING_HUBS, HubBasis, cheapest_monomials
 from zvframework.hierarchy.blocks import BlockMonomials
-from zvframework.hierarchy.regression import VaryingRegression, combine
+from zvframework.hierarchy.regression import DRAWS_PER_MONOMIAL, VaryingRegression, combine
 
-_SEARCHED = 6  # hubs, for which a rate is fitted
+GAUSSIAN = 1e-9
+"""A mean square of u + score, below which there is only rounding to remove."""
+
 _NUDGE = 1e-6  # of a rate, for a finite difference
 _STEPS = 12  # of Gauss–Newton, each of which doubles the digits of a rate that matches exactly
-_PROGRESS = 0.01  # in the log of the squared misfit, that a step must make, and a rate must earn
+_PROGRESS = 0.01  # in the log of the squared misfit, that a step must make
 # Limits on the log of the range of exp(rate × hub). Beyond the first, only an exact match is safe.
 _WIDE, _FINITE = 10.0, 60.0
 # Degrees and sizes. A non-centred Gaussian needs (scale) × (noise precision) × (location).
@@ -31,11 +27,8 @@ _STEADY = 0.06  # the loss that a constant may add; measured, as its derivatives
 _EXACT = 1e-12  # a misfit that rounding could cause
 _EXACTLY = np.log(100 * _EXACT)  # a loss that counts as an exact match
 _PROBE_ROWS = 800  # on which the bases are compared
-_DRAWS_PER_MONOMIAL = 33
 _FLOOR = 0.05  # of the smallest precision that the sizes of the scores suggest
-_STRAIGHT = 40.0  # multiples of that floor, beyond which the bend is below rounding
-_REFITS, _WILD = 2, 1.0  # the most refits, and the error in a standardised score that asks for one
-_FAR = 4.0  # standard deviations
+_FAR = 4.0  # standard deviations, beyond which a draw does not shape the Hermite polynomials
 _SHAPELESS = 1e-4  # a mean square of u + score that does a fit no harm
 _LOG_CHI2 = -1.27  # the mean of the log of a squared standard normal
 
@@ -96,12 +89,12 @@ class ConditionalGaussian:
         """Fit locals and scores of shape (members, blocks, n), given the hubs (q, n)."""
         centre, spread = y.mean(axis=2, keepdims=True), score_spread(hubs, score)
         terms = BlockMonomials(len(y), [len(regression.monomials)] * 2)
-        gradients, sizes = terms.gradients(y - centre), terms.sizes
+        gradients = terms.gradients(y - centre) / spread
         # A pivot is never below the reciprocal of its local's variance, on average over the hubs.
         floor = _FLOOR * np.minimum(spread.min(axis=2) ** 2, 1 / y.var(axis=2))[..., None]
 
-        def fitted(target: Array, weigh: Callable[[Array], Array]) -> ConditionalGaussian:
-            found = regression.fit([weigh(g) for g in gradients], sizes, weigh(target)[None])
+        def fitted(target: Array) -> ConditionalGaussian:
+            found = regression.fit(gradients, terms.sizes, (target / spread)[None])
             shift = np.concatenate(found[: len(y)])
             precision = np.zeros((len(y), *shift.shape))
             pairs = terms.family.terms[1 + len(y) :]
@@ -110,23 +103,11 @@ class ConditionalGaussian:
                 precision[j, i] -= slope
             return cls(members, centre, precision, shift, floor)
 
-        levelled = partial(np.multiply, 1 / spread)
-        fit = fitted(score, levelled)
-        if len(y) == 1:
-            found, _ = fit.standardize(regression.monomials, y, score)
-            return fit if found.misfit < _SHAPELESS else fitted(score - _shape(found), levelled)
-        # Where members are strongly correlated, a small error in P is a large one in its pivots.
-        # Weighing the scores by the fit's own L⁻¹ puts the accuracy where it is needed.
-        for _ in range(_REFITS):
-            found, _ = fit.standardize(regression.monomials, y, score)
-            if np.abs(found.u + found.score).max() < _WILD:
-                break
-            units = np.eye(len(y))[..., None, None] + np.zeros(y.shape)
-            inverse = np.array(
-                [fit.standardize(regression.monomials, y, e)[0].score for e in units]
-            )
-            fit = fitted(score, partial(np.einsum, "jign,jgn->ign", inverse))
-        return fit
+        fit = fitted(score)
+        if len(y) > 1:
+            return fit
+        found, _ = fit.standardize(regression.monomials, y, score)
+        return fit if found.misfit < _SHAPELESS else fitted(score - _shape(found))
 
     def standardize(self, monomials: Array, y: Array, score: Array) -> tuple[Standardized, Array]:
         """Map locals of shape (members, blocks, n) to u = Lᵀ(y − P⁻¹b), where P = LLᵀ.
@@ -156,8 +137,7 @@ def _shape(found: Standardized) -> Array:
 
 def score_spread(hubs: Array, score: Array) -> Array:
     """Return a rough standard deviation of each score, shape (..., n), given the hubs (q, n)."""
-    z = standardised_rows(hubs)
-    columns = np.vstack([np.ones(z.shape[1]), z, np.sqrt(1 + z[:_SEARCHED] ** 2)])
+    columns = np.vstack([np.ones(hubs.shape[1]), standardised_rows(hubs)])
     squares = score * score
     typical = squares.mean(axis=-1, keepdims=True)
     squares += np.where(typical > 0, 1e-8 * typical, 1.0)
@@ -188,20 +168,19 @@ def natural_basis(hubs: Array, costs: Array, y: Array, score: Array) -> HubBasis
     y, score : array, shape (members, blocks, n)
     """
     (q, n), spans = hubs.shape, np.ptp(standardised_rows(hubs), axis=1)
-    extremes = np.argsort(hubs, axis=1)[:, [0, 1, -2, -1]]  # where a poor basis fails first
-    rows = np.union1d(np.arange(0, n, max(1, n // _PROBE_ROWS)), extremes)
+    rows = np.arange(0, n, max(1, n // _PROBE_ROWS))
     spread = score_spread(hubs[:, rows], score[..., rows])
     gradients = BlockMonomials(len(y), (1, 1)).gradients(y[..., rows] - y.mean(2, keepdims=True))
     factors, target = gradients / spread, score[..., rows] / spread
 
     def tried(rates: Array, highest: Array, shape: tuple[int, int] = _SEARCH_BASIS) -> _Match:
-        size = max(min(shape[1], n // _DRAWS_PER_MONOMIAL), q + 1)
+        size = max(min(shape[1], n // DRAWS_PER_MONOMIAL), q + 1)
         exponents = cheapest_monomials(costs, size, shape[0], highest)
         basis = HubBasis.exponential(hubs, rates, costs, exponents)
         regression = VaryingRegression.of(basis, hubs[:, rows])
         found = regression.fit(factors, [len(basis)] * len(factors), target[None])
         misfits = target - combine([c[0] for c in found], factors, regression.monomials)
-        price = _PRICE * len(basis) * len(factors) / spread[:, 0].size + _PROGRESS * sum(rates != 0)
+        price = _PRICE * len(basis) * len(factors) / spread[:, 0].size
         loss = np.log((misfits**2).mean(axis=2) + _EXACT).mean() + price
         return _Match(loss, basis, highest, misfits.ravel())
 
@@ -221,7 +200,7 @@ def natural_basis(hubs: Array, costs: Array, y: Array, score: Array) -> HubBasis
     plain = best = tried(np.zeros(q), np.full(q, _SEARCH_BASIS[0]))
     # Where an exact match is in reach, go round again: one hub's misfit can hide another's.
     for limit in (np.inf, np.log(_SHAPELESS)):
-        for at in np.eye(q, dtype=bool)[:_SEARCHED]:
+        for at in np.eye(q, dtype=bool)[:LEADING_HUBS]:
             if _EXACTLY < best.loss < limit:
                 # A precision is one exponential. A non-centred block has a scale and its square,
                 # and the rate of one exponential may be near that of either.
@@ -253,7 +232,7 @@ def _eliminate(
     of `precision`, by the chain rule taken backwards. That with respect to `shift` is the step.
     """
     excess = precision[0, 0] / floor[0] - 1
-    bend = np.exp(-np.minimum(abs(excess), _STRAIGHT))
+    bend = np.exp(-abs(excess))
     pivot = floor[0] * (1 + np.maximum(excess, 0) + np.log1p(bend))
     root, row = np.sqrt(pivot), precision[0, 1:]
     slopes, mean = row / pivot, shift[0] / pivot

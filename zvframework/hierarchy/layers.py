@@ -9,11 +9,7 @@ from attrs import frozen
 from scipy import linalg
 
 from zvframework._utils.arrays import Array
-from zvframework._utils.regression import (
-    projector,
-    standardised_rows,
-    unexplained,
-)
+from zvframework._utils.regression import projector, standardised_rows, unexplained
 from zvframework.hierarchy.basis import HubBasis
 from zvframework.hierarchy.blocks import batches
 from zvframework.hierarchy.gaussian import (

@@ -10,18 +10,14 @@ from attrs import evolve, field, frozen
 
 from zvframework._utils.arrays import Array, even_slices
 from zvframework._utils.options import with_state
-from zvframework._utils.regression import (
-    projector,
-    standardised_rows,
-    unexplained,
-)
+from zvframework._utils.regression import projector, standardised_rows, unexplained
 from zvframework._utils.shortcuts import defers_to_overrides
 from zvframework.draws.block import Block
 from zvframework.draws.quantities import Quantities
 from zvframework.hierarchy.basis import HubBasis
 from zvframework.hierarchy.blocks import BATCH, BlockMonomials
 from zvframework.hierarchy.layers import Straight
-from zvframework.hierarchy.regression import VaryingRegression, combine
+from zvframework.hierarchy.regression import DRAWS_PER_SLOPE, VaryingRegression, combine
 from zvframework.hierarchy.sizes import Sizes
 from zvframework.hierarchy.straightening import Half, Straightening, as_straightening, learning_rows
 from zvframework.operators.base import Operator
@@ -31,12 +27,12 @@ from zvframework.trials.polynomial import Polynomial
 
 _LARGEST = 1e140  # quantity that gets a control; beyond it the control's square would overflow
 _MATCHING_ROWS = 600  # on which each quantity is matched with a block
-_OF_HUBS = 1e-5  # the share of its variance below which a quantity's local part is left alone
-_MATCHED = 0.1  # the least share of that part which a block must explain to get its own field
+_MATCHED = (
+    0.1  # the least share of a quantity's local part that a block must explain to get its own field
+)
 _ALONE = 0.97  # the share above which the other blocks are ignored
 _LINEAR = 0.2  # the least share, beyond chance, that slopes on all the locals must explain
-_DRAWS_PER_SLOPE = 3  # with fewer, the slopes on the locals are fitted one by one
-_CLEAR = 6.0  # standard errors of such a slope, with room for autocorrelation
+_CLEAR = 6.0  # standard errors of a slope that is fitted alone, with room for autocorrelation
 _MOSTLY = 0.5  # the share of a quantity's variance from which its clear slopes stand for all
 _SPREAD_SIZE = 15  # monomials in the hubs, which scale a field along all the locals
 _ALL = slice(None)
@@ -226,9 +222,7 @@ def _matches(
     """Return the block that each quantity depends on, if any, and those that need more."""
     rows = slice(None, None, max(1, f.shape[1] // _MATCHING_ROWS))
     monomials, u = basis.values(draws.hubs[:, rows]), draws.u[:, rows]
-    local = unexplained(f[:, rows], monomials)
-    varies = local.var(axis=1) > _OF_HUBS * f.var(axis=1)
-    local = standardised_rows(local).astype(np.float32)
+    local = standardised_rows(unexplained(f[:, rows], monomials)).astype(np.float32)
     powers = [standardised_rows(unexplained(v, monomials)).astype(np.float32) for v in (u, u * u)]
     order, starts = np.concatenate(blocks), np.cumsum([0, *map(len, blocks[:-1])])
     best, share = np.empty(len(f), dtype=int), np.empty(len(f))
@@ -236,16 +230,15 @@ def _matches(
         explained = sum((local[part] @ power.T / u.shape[1]) ** 2 for power in powers)
         by_block = np.add.reduceat(np.take(explained, order, axis=1), starts, axis=1)
         best[part], share[part] = by_block.argmax(axis=1), by_block.max(axis=1)
-    matched = varies & (share > _MATCHED)
-    found = [blocks[b] if ok else [] for b, ok in zip(best, matched, strict=True)]
-    return found, np.flatnonzero(varies & (share < _ALONE))
+    found = [blocks[b] if ok else [] for b, ok in zip(best, share > _MATCHED, strict=True)]
+    return found, np.flatnonzero(share < _ALONE)
 
 
 def _slopes(f: Array, y: Array, monomials: Array) -> tuple[Array, Array]:
     """Return each quantity's slopes in the locals at fixed hubs, and whether they are real."""
     f, y = (unexplained(v - v.mean(axis=1, keepdims=True), monomials) for v in (f, y))
     (count, n), sums, squares = y.shape, f @ y.T, np.vecdot(f, f)
-    if n >= _DRAWS_PER_SLOPE * count:
+    if n >= DRAWS_PER_SLOPE * count:
         slopes = f @ projector(y)
     else:  # each slope brings noise, so a quantity that rests on a few locals keeps only those
         slopes = sums / np.vecdot(y, y)

@@ -14,13 +14,11 @@ from zvframework.coordinates.base import CoordinateMap
 from zvframework.errors import InputError
 from zvframework.hierarchy.basis import HubBasis
 from zvframework.hierarchy.blocks import BlockMonomials, batches
+from zvframework.hierarchy.gaussian import GAUSSIAN
 from zvframework.hierarchy.layers import Straight
 from zvframework.hierarchy.regression import VaryingRegression, combine
 from zvframework.hierarchy.sizes import Sizes
 from zvframework.hierarchy.straightening import Straightening, as_straightening, learning_rows
-
-_GAUSSIAN = 1e-9  # a mean square of u + score, below which there is only rounding to remove
-_SKEWED = 1e-3  # the same, from which a higher degree in the locals repays its time (measured)
 
 
 @frozen(eq=False, repr=False)
@@ -68,7 +66,7 @@ class Marginalization(CoordinateMap):
 
         def learned_from(half: Straight) -> list[_Transport]:
             regression, misfits = VaryingRegression.of(sizes.basis, half.hubs), half.u + half.score
-            curved = (b for b in batches(straightening.blocks) if misfits[b].var() > _GAUSSIAN)
+            curved = (b for b in batches(straightening.blocks) if misfits[b].var() > GAUSSIAN)
             return [_Transport.fit(regression, half, members, sizes) for members in curved]
 
         others = straightening.halves(rows.x, rows.gradient, crossed=True)
@@ -115,14 +113,13 @@ class _Transport:
         cls, regression: VaryingRegression, draws: Straight, members: Array, sizes: Sizes
     ) -> _Transport:
         u, score, basis = draws.u[members], draws.score[members], regression.basis
-        skewed = bool(np.mean((u + score) ** 2) > _SKEWED)
-        terms = sizes.density(len(members), skewed=skewed)
+        terms = sizes.density(len(members))
         # The standard normal's own part of the score is left out, since no hub changes it.
         found = regression.fit(terms.gradients(u), terms.sizes, (score + u)[None])
         density, values = [c[0] for c in found], terms.values(u)
         by_hub = (basis.derivative(k, regression.monomials) for k in range(len(draws.hubs)))
         slopes = np.array([combine(density, values, derivative) for derivative in by_hub])
-        terms = sizes.fields(len(members), skewed=skewed)
+        terms = sizes.fields(len(members), skewed=True)
         fields = regression.fit_controls(terms.controls(u, score), terms.sizes, slopes)
         return cls(members, terms, fields)
 

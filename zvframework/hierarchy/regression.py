@@ -10,12 +10,16 @@ from attrs import frozen
 from scipy.linalg import lapack
 
 from zvframework._utils.arrays import Array
-from zvframework._utils.regression import (
-    add_ridge,
-)
+from zvframework._utils.regression import add_ridge
 from zvframework.hierarchy.basis import HubBasis
 
 Factors: TypeAlias = Sequence[Array] | Array
+
+DRAWS_PER_MONOMIAL = 25
+"""The fewest draws for each monomial in the hubs: a regression then has ten rows for a column."""
+
+DRAWS_PER_SLOPE = 3
+"""The fewest draws for each coordinate in a regression on all coordinates at once."""
 
 
 @frozen(eq=False)

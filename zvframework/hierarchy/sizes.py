@@ -8,18 +8,18 @@ from attrs import frozen
 from zvframework._utils.arrays import Array
 from zvframework.hierarchy.basis import HubBasis
 from zvframework.hierarchy.blocks import BlockMonomials
+from zvframework.hierarchy.regression import DRAWS_PER_MONOMIAL
 from zvframework.hierarchy.structure import Hierarchy
 
 # For each degree in the locals, the share of the budget of monomials in the hubs that it gets.
-# Skewed locals need all of these degrees, and nearly Gaussian ones the first half.
+# The hubs' score sums over all blocks and needs every degree. One quantity needs the first half.
 _DENSITY = (0.7, 0.6, 0.22, 0.17, 0.17, 0.09, 0.09, 0.0, 0.0, 0.0)
 _FIELDS = (0.9, 0.45, 0.18, 0.09, 0.09, 0.09, 0.09, 0.0)
 _BEND = 0.5  # so the powers of a skewed local follow it for two standard deviations
 
 _DEGREE = 6  # in the hubs and the locals together, but a quadratic in the hubs is always allowed
-_BUDGET, _BUDGET_PER_HUB = 70, 12  # monomials; the larger counts
-_MANY_LOCALS = 150  # more pin the hubs down, so the budget falls, but at most by half
-_DRAWS_PER_MONOMIAL = 25  # so a block's regression has about a tenth as many columns as rows
+_BUDGET = 70  # monomials in the hubs
+_MANY_LOCALS = 150  # more pin the hubs down, so the budget falls by up to half, which saves time
 
 
 @frozen(eq=False)
@@ -34,13 +34,12 @@ class Sizes:
         """Choose the sizes for regressions on each half of the draws of `hubs`, shape (q, n)."""
         q, n = hubs.shape
         share = np.clip(_MANY_LOCALS / len(hierarchy.local_positions), 0.5, 1.0)
-        wanted = max(int(share * _BUDGET), _BUDGET_PER_HUB * q)
-        budget = max(min(wanted, n // 2 // _DRAWS_PER_MONOMIAL), q + 1)
+        budget = max(min(int(share * _BUDGET), n // 2 // DRAWS_PER_MONOMIAL), q + 1)
         return cls(HubBasis.unskewed(hubs, hierarchy.costs, budget, _DEGREE), budget)
 
-    def density(self, members: int, *, skewed: bool) -> BlockMonomials:
+    def density(self, members: int) -> BlockMonomials:
         """Return the terms of the log density of a block with so many `members`."""
-        return self._terms(_DENSITY, members, skewed)
+        return self._terms(_DENSITY, members, skewed=True)
 
     def fields(self, members: int, *, skewed: bool = False) -> BlockMonomials:
         """Return the terms of the potential whose gradient is a block's field."""

@@ -15,6 +15,7 @@ from zvframework.draws.block import Block
 from zvframework.errors import InputError
 from zvframework.hierarchy.basis import HubBasis
 from zvframework.hierarchy.folds import Folds
+from zvframework.hierarchy.gaussian import GAUSSIAN
 from zvframework.hierarchy.layers import Layer, Rotation, Straight
 from zvframework.hierarchy.structure import Hierarchy, hierarchy_of, rows_to_learn_from
 
@@ -23,11 +24,10 @@ Half: TypeAlias = tuple[Array, Straight]
 DRAWS_PER_ROTATED_LOCAL = 10
 """A rotation fits two coefficients for each pair of locals, and needs several draws for each."""
 
-_MOST_ROWS, _FEWEST_ROWS = 6000, 1500
-_MOST_VALUES = 2**23  # in the rows that are learned from, which bounds the memory
-_FEWEST_ROTATIONS, _MOST_ROTATIONS = 2, 3
+# The rows that are learned from. More gain little, and their values bound the memory.
+_MOST_ROWS, _FEWEST_ROWS, _MOST_VALUES = 6000, 1500, 2**23
+_ROTATIONS = 3  # one for each of the leading scales; with fewer scales, the later ones refine
 _MANY_BLOCKS = 100  # whose biases reach 0.4 standard errors; measured as 1.3 for a thousand
-_DONE, _HOPELESS = 1e-7, 0.15  # misfits, beyond which another rotation does not help
 
 
 @frozen(eq=False, repr=False)
@@ -100,8 +100,7 @@ class Straightening(CoordinateMap):
         # gets a map of its own.
         if not self.rotate and len(hierarchy.blocks) < _MANY_BLOCKS:
             return adapted
-        misfit = adapted.straighten(rows.x, rows.gradient).misfit
-        if misfit > _HOPELESS if self.rotate else misfit < _DONE:
+        if adapted.straighten(rows.x, rows.gradient).misfit < GAUSSIAN:
             return adapted
         others, basis = reversed(folds.halves(rows.x)), adapted._layers[0].basis
         by_half = tuple(blank._learned_from(rows.x[i], rows.gradient[i], basis) for i in others)
@@ -112,11 +111,9 @@ class Straightening(CoordinateMap):
         if not self.rotate:
             return with_state(self, _layers=(Layer.fit(draws, self.blocks, costs, basis=basis),))
         layers: list[Layer] = []
-        for k in range(np.clip(len(costs), _FEWEST_ROTATIONS, _MOST_ROTATIONS)):
+        for k in range(_ROTATIONS):
             if layers:
                 draws = layers[-1].apply(draws)
-                if not _DONE < draws.misfit < _HOPELESS:
-                    break
             rotation = Rotation.separating(draws, k % max(len(costs), 1))
             layers.append(Layer.fit(draws, self.blocks, costs, rotation))
         return with_state(self, _layers=tuple(layers))

@@ -12,27 +12,23 @@ from zvframework._utils.arrays import Array, even_slices
 from zvframework._utils.cores import blas_threads
 from zvframework._utils.memory import explained_shortage
 from zvframework._utils.names import is_names, positions
-from zvframework._utils.regression import (
-    standardised_rows,
-)
+from zvframework._utils.regression import standardised_rows
 from zvframework.draws.block import Block, rows_to_fit
 from zvframework.errors import InputError, listed
-from zvframework.hierarchy.dependence import Links, influence, scale_hubs
+from zvframework.hierarchy.dependence import LARGEST_BLOCK, Links, influence, scale_hubs
 from zvframework.interop.runs import as_draws
 from zvframework.operators.stein_field import SteinField
 from zvframework.trials.polynomial import Polynomial
 
-_FEWEST_DRAWS = 100
+_FEWEST_DRAWS = 100  # with fewer, no link can reach significance
 _MOST_HUBS = 32  # with more, even the quadratics in them are too many to fit
-_DRAWS_PER_HUB = 40
-_LARGEST_BLOCK = 4
+_DRAWS_PER_HUB = 40  # with fewer, the links that chance hides make a long list of hubs look right
 _ROWS = 2000  # on which the links are tested
 _PROBES = 128  # scores that are tested; a hub touches many, so these reveal it
-_ROUNDS = 12
-_STRAY_LINKS = 2  # among the probes, which do not justify testing every score
-_MANY_LINKS = 12
-_SURE = 0.5  # of the links of a round's first hub
-_DOMINANT = 0.6  # of a coupled local's links, which makes the other end its partner
+_STRAY_LINKS = 2  # among the probes, which chance may cause and do not justify testing every score
+# A coordinate that only echoes a hub has few links, both in number and beside those of that hub.
+_MANY_LINKS, _LEAST_SHARE = 12, 0.5
+_DOMINANT = 0.6  # the share of a coupled local's links that makes the other end its partner
 
 
 @frozen(eq=False)
@@ -134,7 +130,6 @@ def hierarchy_of(sample: Block, hubs: Any = None) -> Hierarchy:
     # Scattered, and not evenly spaced, since neighbouring columns often belong to one group.
     order = np.random.default_rng(0).permutation(len(x))
     count = min(_PROBES, len(rows) // 12)
-
     tried: dict[tuple[int, ...], Links] = {}
 
     def links_given(known: list[int]) -> Links:
@@ -165,15 +160,9 @@ def hierarchy_of(sample: Block, hubs: Any = None) -> Hierarchy:
 def _search(links_given: Callable[[list[int]], Links], most: int) -> tuple[list[int], Links] | None:
     """Add hubs in rounds, and return them with the links that they leave, or None if too many."""
     found: list[int] = []
-    links = links_given(found)
-    for _ in range(_ROUNDS):
-        new = _cover(links, most - len(found))
-        if new is None:
-            return None
-        if not new:
-            break
-        links = links_given(found := found + new)
-    return found, links
+    while new := _cover(links := links_given(found), most - len(found)):
+        found = found + new
+    return None if new is None else (found, links)
 
 
 def _cover(links: Links, room: int) -> list[int] | None:
@@ -184,8 +173,8 @@ def _cover(links: Links, room: int) -> list[int] | None:
     """
     strength, sure = links.strength, []
     reached = np.zeros(len(strength), dtype=bool)
-    many = max(_MANY_LINKS, _SURE * np.count_nonzero(strength, axis=0).max())
-    while (degrees := np.count_nonzero(strength, axis=0)).max() >= _LARGEST_BLOCK:
+    many = max(_MANY_LINKS, _LEAST_SHARE * np.count_nonzero(strength, axis=0).max())
+    while (degrees := np.count_nonzero(strength, axis=0)).max() >= LARGEST_BLOCK:
         if (room := room - 1) < 0:
             return None
         best = np.lexsort((strength.sum(axis=0), degrees))[-1]
@@ -211,7 +200,7 @@ def _blocks(tested: list[Links], others: Array) -> tuple[tuple[tuple[int, ...], 
     )
     graph = coo_array((strengths, (starts, ends)), shape=(dim, dim))
     label = csgraph.connected_components(graph, directed=False)[1]
-    large = np.flatnonzero(np.bincount(label)[label] > _LARGEST_BLOCK)
+    large = np.flatnonzero(np.bincount(label)[label] > LARGEST_BLOCK)
     dominant = strengths > _DOMINANT * np.bincount(starts, strengths, dim)[starts]
     partner = np.arange(dim)
     partner[starts[dominant]] = ends[dominant]
