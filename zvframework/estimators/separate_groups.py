@@ -31,7 +31,7 @@ DRAWS_PER_HUB_FIELD = 8
 """The fewest draws for each field in the hubs."""
 
 _FEWEST_COORDINATES = 6  # below this, polynomials in all coordinates reach a high degree
-_FEWEST_DRAWS = 400
+_FEWEST_DRAWS = 400  # each half of fewer leaves room only for a few monomials in the hubs
 _SEPARATE = 0.02  # measured: the most coupling at which the locals count as independent
 
 # The degree, the most fields and the rule of each fit in the hubs. In a funnel the error comes

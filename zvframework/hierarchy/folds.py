@@ -12,7 +12,7 @@ from attrs import frozen
 from zvframework._utils.arrays import Array, even_slices
 from zvframework.draws.block import Block, spread_rows
 
-_STRETCHES = 64  # dealt out in turn, so that every fold sees the tails
+_STRETCHES = 64  # enough for every fold to see the tails; more would cut a slow chain too finely
 _SHORTEST = 50  # draws in a stretch, so that few are correlated with those of the next
 _COORDINATES = 8  # by which a draw is recognised
 _MOST_KEYS = 2**18  # beyond it, the draws that are learned from lie too far apart to leak

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from attrs import field, frozen
 
@@ -17,19 +19,19 @@ GAUSSIAN = 1e-9
 _NUDGE = 1e-6  # of a rate, for a finite difference
 _STEPS = 12  # of Gauss–Newton, each of which doubles the digits of a rate that matches exactly
 _PROGRESS = 0.01  # in the log of the squared misfit, that a step must make
-# Limits on the log of the range of exp(rate × hub). Beyond the first, only an exact match is safe.
+# Limits on the log of the range of exp(rate × hub). Beyond the first, only an exact match is safe,
+# and beyond the second the sums of squares of its powers overflow.
 _WIDE, _FINITE = 10.0, 60.0
 # Degrees and sizes. A non-centred Gaussian needs (scale) × (noise precision) × (location).
 _SEARCH_BASIS = (3, 45)
-_SMALLER, _LARGER = ((3, 20), (2, 12), (1, 1)), ((3, 45), (4, 60), (5, 120))
+_SMALLER = ((3, 20), (2, 12), (1, 1))  # for skewed locals, whose noise a large basis would follow
+_LARGER = ((3, 45), (4, 60), (5, 120))  # for correlated locals, which no small basis matches
 _PRICE = 12.0  # measured; Akaike's 2 would ignore the noise in a fit's derivatives
 _STEADY = 0.06  # the loss that a constant may add; measured, as its derivatives have no noise
 _EXACT = 1e-12  # a misfit that rounding could cause
 _EXACTLY = np.log(100 * _EXACT)  # a loss that counts as an exact match
 _PROBE_ROWS = 800  # on which the bases are compared
 _FLOOR = 0.05  # of the smallest precision that the sizes of the scores suggest
-_FAR = 4.0  # standard deviations, beyond which a draw does not shape the Hermite polynomials
-_SHAPELESS = 1e-4  # a mean square of u + score that does a fit no harm
 _LOG_CHI2 = -1.27  # the mean of the log of a squared standard normal
 
 
@@ -107,7 +109,7 @@ class ConditionalGaussian:
         if len(y) > 1:
             return fit
         found, _ = fit.standardize(regression.monomials, y, score)
-        return fit if found.misfit < _SHAPELESS else fitted(score - _shape(found))
+        return fit if found.misfit < GAUSSIAN else fitted(score - _shape(found))
 
     def standardize(self, monomials: Array, y: Array, score: Array) -> tuple[Standardized, Array]:
         """Map locals of shape (members, blocks, n) to u = Lᵀ(y − P⁻¹b), where P = LLᵀ.
@@ -127,7 +129,7 @@ def _shape(found: Standardized) -> Array:
 
     That part is noise to a Gaussian fit, which would follow it wildly at outlying hubs.
     """
-    (u,), (misfit,) = found.u.clip(-_FAR, _FAR), (found.u + found.score).clip(-_FAR, _FAR)
+    (u,), (misfit,) = found.u, found.u + found.score
     second = u * u - 1
     hermite = np.stack([second, u * (second - 2), second * (second - 4) - 2], axis=1)
     squares = hermite @ hermite.mT + np.eye(hermite.shape[1])
@@ -154,6 +156,79 @@ class _Match:
     misfits: Array = field(order=False)
 
 
+@frozen(eq=False)
+class _Probes:
+    """The regression of a few blocks' scores on their locals, on which bases are compared."""
+
+    hubs: Array
+    costs: Array
+    rows: slice
+    factors: Array
+    target: Array
+
+    @cached_property
+    def spans(self) -> Array:
+        """The range of each standardised hub."""
+        return np.asarray(np.ptp(standardised_rows(self.hubs), axis=1))
+
+    def match(self, rates: Array, highest: Array, shape: tuple[int, int] = _SEARCH_BASIS) -> _Match:
+        """Fit the basis that has these `rates`, and the degree and size in `shape`."""
+        (q, n), (degree, size), factors = self.hubs.shape, shape, self.factors
+        size = max(min(size, n // DRAWS_PER_MONOMIAL), q + 1)
+        exponents = cheapest_monomials(self.costs, size, degree, highest)
+        basis = HubBasis.exponential(self.hubs, rates, self.costs, exponents)
+        regression = VaryingRegression.of(basis, self.hubs[:, self.rows])
+        found = regression.fit(factors, [len(basis)] * len(factors), self.target[None])
+        misfits = self.target - combine([c[0] for c in found], factors, regression.monomials)
+        price = _PRICE * len(basis) * len(factors) / self.target[:, 0].size
+        loss = np.log((misfits**2).mean(axis=2) + _EXACT).mean() + price
+        return _Match(loss, basis, highest, misfits.ravel())
+
+    def refined(self, rates: Array, highest: Array, free: Array) -> _Match:
+        """Improve the rates that are `free` by Gauss–Newton steps."""
+        best, most = self.match(rates, highest), _FINITE / self.spans
+        nudges = _NUDGE * np.eye(len(rates))[free]
+        for _ in range(_STEPS if free.any() else 0):
+            before, rates = best, best.basis.rates
+            falls = [best.misfits - self.match(rates + e, highest).misfits for e in nudges]
+            moved = rates + best.misfits @ projector(np.array(falls)) @ nudges
+            best = min(best, self.match(moved.clip(-most, most), highest))
+            if best.loss > before.loss - _PROGRESS:
+                break
+        return best
+
+    def best_rates(self, starts: Array) -> _Match:
+        """Give the leading hubs a rate, one after another, wherever that improves the match."""
+        q = len(starts)
+        plain = best = self.match(np.zeros(q), np.full(q, _SEARCH_BASIS[0]))
+        for at in np.eye(q, dtype=bool)[:LEADING_HUBS]:
+            if best.loss < _EXACTLY:
+                break
+            # A precision is one exponential. A non-centred block has a scale and its square, and
+            # the rate of one exponential may be near that of either.
+            rates = np.where(at, starts, best.basis.rates)
+            one = self.refined(rates, np.where(at, 1, best.highest), at)
+            best, rates, highest = min(best, one), one.basis.rates, one.highest + at
+            if self.match(rates, highest) < one:
+                best = min(best, *(self.refined(rates / k**at, highest, at) for k in (1, 2)))
+        best = self.refined(best.basis.rates, best.highest, best.basis.rates != 0)
+        if best.loss < _EXACTLY:
+            return best
+        rates = best.basis.rates.clip(-_WIDE / self.spans, _WIDE / self.spans)
+        return min(plain, self.match(rates, best.highest), self.match(0 * rates, best.highest))
+
+    def best_size(self, found: _Match) -> _Match:
+        """Try smaller and larger bases with the rates that were `found`."""
+        rates, highest = found.basis.rates, found.highest
+        best = min(found, *(self.match(rates, highest, shape) for shape in _SMALLER))
+        if best.loss > _EXACTLY:  # higher powers where they are safe; a location may stay linear
+            safe = np.maximum(highest, _WIDE / (np.abs(rates) * self.spans + _NUDGE))
+            for limits in (np.where(highest > 1, safe, 1), safe):
+                best = min(best, *(self.match(rates, limits, shape) for shape in _LARGER))
+        constant = self.match(rates, highest, (0, 1))
+        return constant if constant.loss < best.loss + _STEADY else best
+
+
 def natural_basis(hubs: Array, costs: Array, y: Array, score: Array) -> HubBasis:
     """Choose the polynomials in which a few blocks' natural parameters are best matched.
 
@@ -167,60 +242,14 @@ def natural_basis(hubs: Array, costs: Array, y: Array, score: Array) -> HubBasis
     costs : array, shape (q,)
     y, score : array, shape (members, blocks, n)
     """
-    (q, n), spans = hubs.shape, np.ptp(standardised_rows(hubs), axis=1)
-    rows = np.arange(0, n, max(1, n // _PROBE_ROWS))
+    rows = slice(None, None, max(1, hubs.shape[1] // _PROBE_ROWS))
     spread = score_spread(hubs[:, rows], score[..., rows])
     gradients = BlockMonomials(len(y), (1, 1)).gradients(y[..., rows] - y.mean(2, keepdims=True))
-    factors, target = gradients / spread, score[..., rows] / spread
-
-    def tried(rates: Array, highest: Array, shape: tuple[int, int] = _SEARCH_BASIS) -> _Match:
-        size = max(min(shape[1], n // DRAWS_PER_MONOMIAL), q + 1)
-        exponents = cheapest_monomials(costs, size, shape[0], highest)
-        basis = HubBasis.exponential(hubs, rates, costs, exponents)
-        regression = VaryingRegression.of(basis, hubs[:, rows])
-        found = regression.fit(factors, [len(basis)] * len(factors), target[None])
-        misfits = target - combine([c[0] for c in found], factors, regression.monomials)
-        price = _PRICE * len(basis) * len(factors) / spread[:, 0].size
-        loss = np.log((misfits**2).mean(axis=2) + _EXACT).mean() + price
-        return _Match(loss, basis, highest, misfits.ravel())
-
-    def refined(rates: Array, highest: Array, free: Array) -> _Match:
-        best, nudges, most = tried(rates, highest), _NUDGE * np.eye(q)[free], _FINITE / spans
-        for _ in range(_STEPS if free.any() else 0):
-            before, rates = best, best.basis.rates
-            falls = np.array([best.misfits - tried(rates + e, highest).misfits for e in nudges])
-            moved = rates + best.misfits @ projector(falls) @ nudges
-            best = min(best, tried(moved.clip(-most, most), highest))
-            if best.loss > before.loss - _PROGRESS:
-                break
-        return best
-
+    probes = _Probes(hubs, costs, rows, gradients / spread, score[..., rows] / spread)
     # A score's spread is the root of a precision, which gives each rate a start.
-    starts = 2 * standardised_rows(hubs[:, rows]) @ np.log(spread).mean(axis=(0, 1)) / len(rows)
-    plain = best = tried(np.zeros(q), np.full(q, _SEARCH_BASIS[0]))
-    # Where an exact match is in reach, go round again: one hub's misfit can hide another's.
-    for limit in (np.inf, np.log(_SHAPELESS)):
-        for at in np.eye(q, dtype=bool)[:LEADING_HUBS]:
-            if _EXACTLY < best.loss < limit:
-                # A precision is one exponential. A non-centred block has a scale and its square,
-                # and the rate of one exponential may be near that of either.
-                rates = np.where(at, starts, best.basis.rates)
-                one = refined(rates, np.where(at, 1, best.highest), at)
-                best, rates, highest = min(best, one), one.basis.rates, one.highest + at
-                if tried(rates, highest) < one:
-                    best = min(best, *(refined(rates / k**at, highest, at) for k in (1, 2)))
-        best = refined(best.basis.rates, best.highest, best.basis.rates != 0)
-    if best.loss > _EXACTLY:
-        rates = best.basis.rates.clip(-_WIDE / spans, _WIDE / spans)
-        best = min(plain, tried(rates, best.highest), tried(0 * rates, best.highest))
-    rates, highest = best.basis.rates, best.highest
-    best = min(best, *(tried(rates, highest, shape) for shape in _SMALLER))
-    if best.loss > _EXACTLY:  # higher powers where they are safe; a location may stay linear
-        safe = np.maximum(highest, _WIDE / (np.abs(rates) * spans + _NUDGE))
-        for limits in (np.where(highest > 1, safe, 1), safe):
-            best = min(best, *(tried(rates, limits, shape) for shape in _LARGER))
-    constant = tried(rates, highest, (0, 1))
-    return (constant if constant.loss < best.loss + _STEADY else best).basis
+    logs = np.log(spread).mean(axis=(0, 1))
+    starts = 2 * standardised_rows(hubs[:, rows]) @ logs / len(logs)
+    return probes.best_size(probes.best_rates(starts)).basis
 
 
 def _eliminate(

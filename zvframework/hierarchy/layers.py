@@ -20,8 +20,8 @@ from zvframework.hierarchy.gaussian import (
 )
 from zvframework.hierarchy.regression import VaryingRegression
 
-_PROBES, _FEWEST_PROBES = 8, 3  # single locals, and larger blocks
-_LEAST_EIGENVALUE = 0.1  # of a fitted precision whose locals have been whitened
+_PROBES, _FEWEST_PROBES = 8, 3  # on which a basis is chosen: single locals, or larger blocks
+_LEAST_EIGENVALUE = 0.1  # keeps the fitted precision of whitened locals definite
 
 
 @frozen(eq=False)

@@ -30,10 +30,10 @@ _MATCHING_ROWS = 600  # on which each quantity is matched with a block
 _MATCHED = (
     0.1  # the least share of a quantity's local part that a block must explain to get its own field
 )
-_ALONE = 0.97  # the share above which the other blocks are ignored
+_ALONE = 0.97  # the share above which no slopes on the other locals are fitted and stored
 _LINEAR = 0.2  # the least share, beyond chance, that slopes on all the locals must explain
 _CLEAR = 6.0  # standard errors of a slope that is fitted alone, with room for autocorrelation
-_MOSTLY = 0.5  # the share of a quantity's variance from which its clear slopes stand for all
+_MOSTLY = 0.5  # the share of a quantity's variance that clear slopes explain if no others are kept
 _SPREAD_SIZE = 15  # monomials in the hubs, which scale a field along all the locals
 _ALL = slice(None)
 

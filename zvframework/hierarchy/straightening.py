@@ -45,8 +45,8 @@ class Straightening(CoordinateMap):
         By default `find_hubs` finds them.
     rotate : bool
         For locals that stay dependent given the hubs, as crossed, serial and spatial effects do.
-        For each of the leading hubs in turn, the locals are first rotated onto the axes that it
-        leaves independent. The cost grows as the square of their number.
+        Three times, for the leading hubs in turn, the locals are first rotated onto the axes that
+        the hub leaves independent. The cost grows as the square of their number.
 
     Examples
     --------
