@@ -120,7 +120,7 @@ class SkewedFields(VectorFields):
         skew = np.abs(skewness(standardised_rows(x)))
         costs = _SYMMETRIC_COST - (_SYMMETRIC_COST - 1) * np.sqrt(skew / (skew.max() or 1.0))
         basis = HubBasis.unskewed(x, costs, self.size, self.degree)
-        cheap = np.count_nonzero(basis.exponents @ costs < self.degree + 1)
+        cheap = int(np.sum(basis.exponents @ costs < self.degree + 1))
         monomials, axes = np.divmod(np.arange(min(cheap * len(x), self.size)), len(x))
         return with_state(self, _basis=basis, _fields=(axes, monomials))
 
