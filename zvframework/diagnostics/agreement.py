@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from zvframework._utils.arrays import Array
+from zvframework.diagnostics.zero_mean import FALSE_ALARM
 from zvframework.draws.block import Block
 from zvframework.errors import listed
 
@@ -15,10 +16,9 @@ UNCONVERGED = 1.2
 # Batch means average over the walkers, and miss those that stay apart. An ensemble that is long
 # enough for its error bars has an R-hat of 1.02.
 _WALKERS_APART = 1.05
-_FALSE_ALARM = 1e-3  # the chance that independent draws are called unconverged, over all series
 _STRETCH = 8  # moves in a row, which a chain with that many different states never makes twice
 _COPIED = 0.1  # the share of such stretches that are repeats; two copies among 16 chains give 0.06
-_COMPARED_VALUES = 2**20
+_COMPARED_VALUES = 2**20  # at the ends of the chains, where copies are looked for
 
 
 def broken_chains(sample: Block) -> str | None:
@@ -116,7 +116,7 @@ def _high_r_hat(sample: Block) -> str | None:
     ratios = explained / (count - 1) / (np.maximum(1 - explained, 1e-6) / (n - count))
     j, walkers = int(ratios.argmax()), draws.design.unit > 1
     r_hat = np.sqrt(max(1 + (ratios[j] - 1) * count / n, 1))
-    by_chance = special.fdtri(count - 1, n - count, 1 - _FALSE_ALARM / len(ratios))
+    by_chance = special.fdtri(count - 1, n - count, 1 - FALSE_ALARM / len(ratios))
     if ratios[j] < by_chance or r_hat < (_WALKERS_APART if walkers else UNCONVERGED):
         return None
     name = names[j] if j < len(names) else f"the spread of {names[j - len(names)]}"

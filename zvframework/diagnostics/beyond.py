@@ -11,6 +11,7 @@ from zvframework._utils.arrays import Array
 from zvframework.diagnostics.context import CheckContext
 from zvframework.diagnostics.density import Density
 from zvframework.diagnostics.faults import share_in_neck
+from zvframework.diagnostics.tails import EXTREME_VALUES
 from zvframework.draws.block import Block, rows_to_fit
 from zvframework.draws.draws import Draws
 from zvframework.draws.quantities import Quantities
@@ -24,9 +25,8 @@ _UNSEEN_TAILS = 4.0
 _EXACT = 1e-7  # a relative error that no fit reaches unless it is an identity
 _BROKEN = 1e-4  # a relative change that rounding, magnified by the extrapolation, cannot explain
 _RAYS = 8  # through the lowest draws of some coordinates and quantities, and as many the highest
-_DEGREE = 4
+_DEGREE = 4  # the highest of a polynomial that is recognised along a ray
 _WITHIN = np.linspace(0, 1, _DEGREE + 2)  # of the way from the centre to a draw
-_VALUES = 2**17  # among which the extreme draws are sought
 
 
 def with_unseen_errors(context: CheckContext) -> Jackknife:
@@ -77,7 +77,7 @@ def _rays(sample: Block, quantities: Quantities) -> tuple[Array, Array]:
     The last lies up to one standard deviation beyond the draws, as far as any check goes.
     """
     draws, m = sample.draws, len(quantities.names)
-    rows = rows_to_fit(sample, max(_VALUES // max(draws.dim, m), len(sample)))
+    rows = rows_to_fit(sample, max(EXTREME_VALUES // max(draws.dim, m), len(sample)))
     both = [rows.x, quantities.evaluate(rows)]
     along = np.hstack([each[:, :: 1 + (each.shape[1] - 1) // (_RAYS // 2)] for each in both])
     ends, centre = np.union1d(along.argmin(axis=0), along.argmax(axis=0)), rows.x.mean(axis=0)

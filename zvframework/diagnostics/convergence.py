@@ -11,14 +11,13 @@ from scipy import special
 
 from zvframework._utils.arrays import Array, effective_count
 from zvframework.diagnostics.agreement import broken_chains
+from zvframework.diagnostics.zero_mean import FALSE_ALARM
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
 
 # The correlation between neighbouring eighths of a group that is 3 autocorrelation times long.
 _SLOW = 0.62
 _BY_CHANCE = 4.5  # standard errors of that correlation, which few batches must also exceed
-_FALSE_ALARM = 1e-3  # the chance that chains which agree are said not to, over all series
-_APART = 0.02  # the variance between the chains' means at which R-hat is 1.01
 _FEWEST_EFFECTIVE = 100  # weighted draws, whose mean has an error of a tenth of its spread
 
 
@@ -68,13 +67,13 @@ class BatchedSeries:
         means, chains = self._by_chain, self.draws.chains
         if means is None or chains < 2 or means.shape[1] < 2:
             return None
-        parts = max(p for p in (2, 4) if means.shape[1] % p == 0 or p == 2)
+        parts = 2 if means.shape[1] % 4 else 4
         means = np.stack([part.mean(axis=1) for part in np.array_split(means, parts, axis=1)], 1)
         centres = means.mean(axis=1)
         between, within = centres.var(axis=0, ddof=1), means.var(axis=1, ddof=1).mean(axis=0)
-        level = 1 - _FALSE_ALARM / len(self.names)
+        level = 1 - FALSE_ALARM / len(self.names)
         limit = special.fdtri(chains - 1, chains * (parts - 1), level)
-        apart = (parts * between > limit * within) & (between > _APART)
+        apart = parts * between > limit * within
         if not apart.any():
             return None
         j = int(np.argmax(between * apart))

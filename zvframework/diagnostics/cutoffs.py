@@ -12,25 +12,24 @@ the mean i/(i + M). The log likelihood ratio Σ log(1 + M/i) − M·Σ eᵢ/i is
 import numpy as np
 from attrs import frozen
 
-from zvframework._utils.arrays import Array, even_slices
+from zvframework._utils.arrays import Array
 
-_FEWEST_DRAWS = 100  # below this a tail shows nothing that the tests of means do not
+DRAWS_PER_DIMENSION = 8
+"""The fewest on which the checks decorrelate the coordinates. On fewer, that hides a fault."""
+
 _MISSING = 2.0 ** np.arange(3, 10)  # the values of M that are tried
-_DEPTHS = (32, 256)  # draws in a tail: few where ρ is noisy further in, many where it is not
-_MOST_TESTED = (8, 24)  # ends, those against which the most draws crowd; the second if thorough
+_DEPTH = 256  # draws in a tail
+_MOST_TESTED = 8  # ends, those against which the most draws crowd
 _CROWDING = 0.12  # the share of the way from an extreme to the mean that counts as crowding
 _FEWEST_CROWDED = 6  # draws there; a cut that the test can see leaves more
 _MOST_MIXED = 64  # dimensions in which ρ uses all of the gradient, at a cost of n·dim²
 _MOST_PAIRED = 12  # dimensions in which every sum and difference of two coordinates is tried
-_PAIRS_AT_ONCE = 32
-_DRAWS_PER_DIMENSION = 16  # that a covariance matrix needs
-_BATCHES = (128, 32)  # of consecutive draws, whose counts show how a tail's draws cluster
-_UNMIXED = 0.3  # the variance of 32 batch means, over that of the draws, at an ESS of about 100
+_BATCHES = 32  # of consecutive draws, whose counts show how a tail's draws cluster
 
 _STARTS = 4  # of the search for an oblique direction, for each dimension
 _SHARPNESS = np.geomspace(2, 40, 20)  # of the soft maximum at each step, per standard deviation
 _MOST_FACES = 4  # that are tested, of those that the starts lead to
-_OUTERMOST = 128  # draws for each dimension that the search looks at
+_OUTERMOST = 128  # draws for each dimension that it looks at, which saves time and loses nothing
 _MOST_SCATTERED = 12  # dimensions in which starts at random find anything
 # Fitting a direction gains this much evidence for each free angle on valid draws. It was set on
 # exact Gaussian, logistic and log-gamma draws in 2 to 64 dimensions.
@@ -69,15 +68,13 @@ class Cutoff:
         return major, float(self.level - (self.direction - major) @ centre)
 
 
-def find_cutoffs(x: Array, score: Array, *, thorough: bool = False) -> list[Cutoff]:
+def find_cutoffs(x: Array, score: Array) -> list[Cutoff]:
     """Test the ends of the directions in which constraints usually lie, and search for others.
 
     Parameters
     ----------
     x, score : array, shape (n, dim)
         Equally weighted draws in their order, and ∇log π at each. No coordinate is constant.
-    thorough : bool
-        Whether to search from more starts and on all the draws.
 
     Returns
     -------
@@ -85,19 +82,17 @@ def find_cutoffs(x: Array, score: Array, *, thorough: bool = False) -> list[Cuto
         Those with positive evidence, the strongest first.
     """
     n, dim = x.shape
-    if n < _FEWEST_DRAWS:
-        return []
     centre = x.mean(axis=0)
     z = np.subtract(x.T, centre[:, None], order="C")
     sd = np.sqrt(np.einsum("dn,dn->d", z, z) / n)
     z /= sd[:, None]
     slopes = np.multiply(score.T, sd[:, None], order="C")
-    mixed = dim <= min(_MOST_MIXED, n // _DRAWS_PER_DIMENSION)
+    mixed = dim <= min(_MOST_MIXED, n // DRAWS_PER_DIMENSION)
     correlation = z @ z.T / n if mixed else None
-    directions, tried = _crowded_directions(z, sd, _MOST_TESTED[thorough])
+    directions, tried = _crowded_directions(z, sd)
     allowance = np.full(len(directions), np.log(tried))
     if correlation is not None and dim > 1:
-        searched = _nearest_faces(z, slopes, correlation, thorough)
+        searched = _nearest_faces(z, correlation)
         directions = np.vstack([directions, searched])
         fitted = np.log(tried) + _EVIDENCE_PER_ANGLE * (dim - 1)
         allowance = np.append(allowance, np.full(len(searched), fitted))
@@ -121,7 +116,7 @@ def find_cutoffs(x: Array, score: Array, *, thorough: bool = False) -> list[Cuto
             sd,
         )
         for i in np.argsort(-evidence)
-        if evidence[i] > 0 and _mixes(along[i] / spread[i])
+        if evidence[i] > 0
     ]
 
 
@@ -138,14 +133,7 @@ def _peaks_at_end(z: Array) -> bool:
     return bool(counts[0] + 3 * np.sqrt(counts[0]) > 0.95 * counts.max())
 
 
-def _mixes(z: Array) -> bool:
-    """Whether a standardised series moves fast enough for its extremes to mean anything."""
-    count = _BATCHES[-1]
-    means = z[: len(z) // count * count].reshape(count, -1).mean(axis=1)
-    return bool(means.var() < _UNMIXED + count / len(z) / 2)
-
-
-def _crowded_directions(z: Array, sd: Array, most: int) -> tuple[Array, int]:
+def _crowded_directions(z: Array, sd: Array) -> tuple[Array, int]:
     """Return the outward directions with the most draws near their extreme, and the number tried.
 
     They are the coordinates, and sums and differences of two on the original scale, as in
@@ -164,10 +152,9 @@ def _crowded_directions(z: Array, sd: Array, most: int) -> tuple[Array, int]:
     rows = z.astype(np.float32)
     along = rows[left]
     along[dim:] *= first[dim:, None]
-    for pairs in even_slices(dim, len(left), _PAIRS_AT_ONCE):
-        along[pairs] += second[pairs, None] * rows[right[pairs]]
+    along[dim:] += second[dim:, None] * rows[right[dim:]]
     crowds = np.append(_crowd(along), _crowd(np.negative(along, out=along)))
-    most = min(most, int(np.count_nonzero(crowds >= _FEWEST_CROWDED)))
+    most = min(_MOST_TESTED, int(np.count_nonzero(crowds >= _FEWEST_CROWDED)))
     lower, chosen = np.divmod(np.argsort(-crowds, kind="stable")[:most], len(left))
     directions = np.zeros((len(chosen), dim))
     directions[np.arange(len(chosen)), left[chosen]] = first[chosen]
@@ -175,24 +162,21 @@ def _crowded_directions(z: Array, sd: Array, most: int) -> tuple[Array, int]:
     return directions * (1 - 2 * lower)[:, None], len(crowds)
 
 
-def _nearest_faces(z: Array, slopes: Array, correlation: Array, thorough: bool) -> Array:
+def _nearest_faces(z: Array, correlation: Array) -> Array:
     """Return directions in which the whitened draws reach least far, by descent on a soft max."""
     dim, n = z.shape
     variances, axes = np.linalg.eigh(correlation)
     root = np.sqrt(np.maximum(variances, 1e-12))
     white = ((axes / root).T @ z).astype(np.float32)
     radius = np.einsum("dn,dn->n", white, white)
-    # A wall shifts the mean gradient away from itself, and skews the draws likewise.
-    hints = [-slopes.mean(axis=1) @ axes * root, -white @ radius]
-    scattered = _STARTS * min(dim, _MOST_SCATTERED) if thorough or dim <= _MOST_SCATTERED else 0
-    u = np.vstack([hints, np.random.default_rng(0).standard_normal((scattered, dim))])
+    scattered = _STARTS * dim if dim <= _MOST_SCATTERED else 0
+    # A wall skews the draws away from itself, which gives the first start.
+    u = np.vstack([-white @ radius, np.random.default_rng(0).standard_normal((scattered, dim))])
     u = (u / np.maximum(np.abs(u).max(axis=1, keepdims=True), 1e-300)).astype(np.float32)
-    if not thorough and dim <= _MOST_SCATTERED and _OUTERMOST * dim < n:
+    if scattered and _OUTERMOST * dim < n:
         white = white[:, np.argpartition(radius, -_OUTERMOST * dim)[-_OUTERMOST * dim :]]
-    for step, sharpness in enumerate(_SHARPNESS.tolist()):
+    for sharpness in _SHARPNESS.tolist():
         u /= np.sqrt((u * u).sum(axis=1, keepdims=True)) + 1e-30
-        if step == len(_SHARPNESS) // 2:  # by now the hopeless starts show
-            u = u[np.argsort((u @ white).max(axis=1))[: max(_MOST_FACES, len(u) // 3)]]
         weights = (sharpness * u) @ white
         weights -= weights.max(axis=1, keepdims=True)
         np.exp(np.maximum(weights, -40, out=weights), out=weights)
@@ -206,17 +190,12 @@ def _nearest_faces(z: Array, slopes: Array, correlation: Array, thorough: bool) 
 def _evidence(along: Array, slopes: Array) -> Array:
     """Return the evidence against the upper end of each row. Both have shape (directions, n)."""
     n = along.shape[1]
-    deepest = min(_DEPTHS[-1], n // 4)
+    k = min(_DEPTH, n // 4)
     each = np.arange(len(along))[:, None]
-    rows = np.argpartition(along, n - deepest - 1, axis=1)[:, n - deepest - 1 :]
+    rows = np.argpartition(along, n - k - 1, axis=1)[:, n - k - 1 :]
     rows = rows[each, np.argsort(-along[each, rows], axis=1)]
     z, falls = along[each, rows], -slopes[each, rows]
-    best = np.zeros(len(along))
-    for k in (min(_DEPTHS[0], deepest), deepest):
-        ratios = log_ratio(z, falls, k)
-        if (ratios > best).any():
-            best = np.maximum(best, ratios / clustering(rows[:, :k], n))
-    return best
+    return np.asarray(log_ratio(z, falls, k) / clustering(rows[:, :k], n))
 
 
 def log_ratio(z: Array, falls: Array, k: int) -> Array:
@@ -245,10 +224,7 @@ def _scatter(z: Array, slopes: Array) -> Array:
 def clustering(rows: Array, n: int) -> Array:
     """Return how many of a tail's draws are worth one, from their counts in batches."""
     count, k = rows.shape
-    factors = [np.ones(count)]
-    for batches in _BATCHES:
-        cells = rows * batches // n + batches * np.arange(count)[:, None]
-        counts = np.bincount(cells.ravel(), minlength=count * batches).reshape(count, batches)
-        dispersion = counts.var(axis=1, ddof=1) * batches / k
-        factors.append(dispersion - np.sqrt(2 / batches))  # less its standard error by chance
-    return np.asarray(np.max(factors, axis=0))
+    cells = rows * _BATCHES // n + _BATCHES * np.arange(count)[:, None]
+    counts = np.bincount(cells.ravel(), minlength=count * _BATCHES).reshape(count, _BATCHES)
+    dispersion = counts.var(axis=1, ddof=1) * _BATCHES / k
+    return np.asarray(np.maximum(dispersion - np.sqrt(2 / _BATCHES), 1))  # less its standard error

@@ -114,11 +114,14 @@ class Density:
                 self.raised.append(_quoted(error))
         return probe_log_density(self.target, flat, (Exception,)).reshape(x.shape[:-1])
 
-    def extremes(self, count: int) -> Array:
-        """Return the rows, shape (count, 2), at both ends of coordinates or random directions."""
+    def extremes(self, count: int, order: Array | None = None) -> Array:
+        """Return the rows, shape (count, 2), at both ends of coordinates or random directions.
+
+        The coordinates are taken in the given `order`, or else at random.
+        """
         y = self.y
         rng = np.random.default_rng(0)
-        along = y[:, rng.permutation(y.shape[1])[:count]]
+        along = y[:, (rng.permutation(y.shape[1]) if order is None else order)[:count]]
         if along.shape[1] < count:
             turn = rng.standard_normal((y.shape[1], count - y.shape[1]))
             along = np.hstack([along, y / np.where(np.ptp(y, axis=0) > 0, y.std(axis=0), 1) @ turn])
@@ -137,7 +140,12 @@ class Density:
         gaps : array, shape (count, 2, dim)
             Pairs of a draw and a point on a line at which the density is zero, unconstrained.
         """
-        y, far = self.y, self.extremes(min(max(2 * self.y.shape[1] - 1, 2), 3 * _LINES // 4))
+        y, score = self.y, self.sample.gradient
+        if self.box is not None:
+            score = self.box.pull_back(self.sample.x, score)
+        # A jump moves the mean of the gradient across it, so those coordinates get lines first.
+        shifts = np.abs(np.average(score, 0, self.sample.weights)) / (score.std(axis=0) + 1e-300)
+        far = self.extremes(min(max(2 * y.shape[1] - 1, 2), 3 * _LINES // 4), np.argsort(-shifts))
         rest = np.random.default_rng(1).permutation(len(y))[: 2 * (_LINES - len(far))]
         ends = y[np.vstack([far, rest[: len(rest) // 2 * 2].reshape(-1, 2)])]
         start, width = ends[:, 0], ends[:, 1] - ends[:, 0]

@@ -31,6 +31,7 @@ from zvframework.diagnostics.records import (
     is_saturated,
     takes_single_steps,
 )
+from zvframework.diagnostics.tails import EXTREME_VALUES
 from zvframework.diagnostics.walls import shortest_decimal
 from zvframework.diagnostics.zero_mean import Verdict
 from zvframework.draws.block import Block
@@ -41,14 +42,11 @@ _EVIDENCE = (8.0, 16.0)  # of the edge test; valid draws reach the first in 1 of
 # The share of the target beyond a neck, without divergences there and with them. HMC on the centred
 # eight schools leaves out 2% to 9% in most runs, and on mild funnels less than 1%.
 _MISSING = (0.0175, 0.005)
-_FEWEST_MISSING = 25  # draws
-_CHANCE = 2.0  # the evidence that a neck needs as well, after the allowance for autocorrelation
+_FEWEST_MISSING = 25  # draws; a short run of a slow chain lacks nearly as many by chance
 # The share of transitions. On sound posteriors HMC diverges in up to 0.5% of them.
 _DIVERGING = (0.01, 0.025)
-_GATHERING = 0.0025  # and the share from which they confirm a neck
 _FEWEST_DIVERGENCES = 5  # that can be said to gather anywhere
-_EDGE_DRAWS = 8192  # in the edge tests, and more in under four dimensions
-_EDGE_VALUES = 2**17  # but no more than have this many coordinates together
+_EDGE_DRAWS = (100, 8192)  # the fewest for the edge tests, and the most from four dimensions on
 
 MISMATCH = "The gradient does not match the draws"
 TOO_SLOW = (
@@ -112,7 +110,7 @@ def _statistical_fault(view: Block, direct: DirectEvidence) -> Fault | None:
     if block is not None:
         if neck is not None and _is_unexplored(neck, len(block)) and explain([neck.cutoff]):
             return _neck_fault(neck, view)
-        found = find_cutoffs(block.x, block.gradient, thorough=verdict != Verdict.PASSED)
+        found = find_cutoffs(block.x, block.gradient)
         cutoffs = [cutoff for cutoff in found if cutoff.evidence >= _EVIDENCE[0]]
         if cutoffs and not too_slow_to_tell(view, edges) and explain(cutoffs):
             return _cutoff_fault(_simplest(cutoffs), view, refuted, direct)
@@ -135,20 +133,20 @@ def _edge_block(view: Block) -> Block | None:
     draws = view.draws
     if draws.weights is not None and effective_count(draws.weights) < 0.99 * draws.size:
         return None  # the tails of weighted draws are those of their proposal
-    count = min(max(_EDGE_DRAWS, _EDGE_VALUES // (4 * draws.dim)), _EDGE_VALUES // draws.dim)
+    count = min(max(_EDGE_DRAWS[1], EXTREME_VALUES // (4 * draws.dim)), EXTREME_VALUES // draws.dim)
     block = view if count <= len(view) else view.at(Block.subsample(draws, count).rows)
-    return block if (view.x != view.x[0]).any(axis=0).all() else None
+    varied = (view.x != view.x[0]).any(axis=0).all()
+    return block if varied and len(block) >= _EDGE_DRAWS[0] else None
 
 
 def _divergence_fault(view: Block, neck: Neck | None, refuted: bool) -> Fault | None:
     """Judge the divergences by their number, and by whether they gather at one end."""
     count = len(diverging_rows(view.draws))
-    share = count / view.draws.size
-    if count < _FEWEST_DIVERGENCES or share < _GATHERING:
+    if count < _FEWEST_DIVERGENCES:
         return None
     end = divergent_end(view)
     confirmed = refuted or (end is not None and neck is not None and neck.missing > _MISSING[1])
-    verdict = Verdict.DECISIVE if confirmed else graded(share, _DIVERGING)
+    verdict = Verdict.DECISIVE if confirmed else graded(count / view.draws.size, _DIVERGING)
     # Overshoots hold a chain in a steep tail. They do not show that it is barred from one.
     if verdict == Verdict.PASSED or (takes_single_steps(view.draws) and not confirmed):
         return None
@@ -167,9 +165,8 @@ def _divergence_fault(view: Block, neck: Neck | None, refuted: bool) -> Fault | 
 
 def _is_unexplored(neck: Neck, rows: int) -> bool:
     """Whether much is missing, or a little that chance cannot explain."""
-    evidence = neck.cutoff.evidence
     much = neck.missing > _MISSING[0] and neck.missing * rows > _FEWEST_MISSING
-    return (much and evidence > _CHANCE) or (neck.missing > _MISSING[1] and evidence > _EVIDENCE[1])
+    return much or (neck.missing > _MISSING[1] and neck.cutoff.evidence > _EVIDENCE[1])
 
 
 def _neck_fault(neck: Neck, view: Block) -> Fault:

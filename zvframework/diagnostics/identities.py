@@ -10,20 +10,16 @@ import numpy as np
 from attrs import evolve, frozen
 
 from zvframework._utils.arrays import Array, effective_count
-from zvframework.diagnostics.cutoffs import Cutoff
+from zvframework.diagnostics.cutoffs import DRAWS_PER_DIMENSION, Cutoff
 from zvframework.diagnostics.tails import SECOND_LOOK
 from zvframework.diagnostics.zero_mean import GroupTotals, Outcome, Verdict
 from zvframework.draws.block import Block
 from zvframework.errors import listed
 
 _MOST_CROSSED = 48  # coordinates between which the off-diagonal entries are tested
-_DRAWS_PER_MIXED = 8  # for each coordinate, without which whitening biases more than it helps
 _WHITENING_BIAS = 1.5  # times dim/ESS, which is the bias for a Gaussian; the rest is for its noise
 _MOST_DIAGNOSED = 1024  # coordinates among which another order of the columns is looked for
-_MOST_TAPERED = 8  # walls from which the draws are faded out
-_SAME_WALL = 0.8  # the correlation from which two directions are taken to meet one wall
-_UNRELATED = 0.25  # of the −1 that Cov(x, s) should be
-_CLEAR_SHIFT = 5.0  # standard errors of a gradient's mean
+_UNRELATED = 0.25  # a correlation of x with s below which their rows seem not to belong together
 # A flat density has a quarter as many draws within the first distance of its end as within the
 # second, in standard deviations, and one that fades linearly has a sixteenth.
 _NEAR, _FURTHER, _FLAT_SHARE = 0.15, 0.6, 0.19
@@ -74,7 +70,7 @@ class Identities:
         """
         z, sd = self._standard
         n, dim = z.shape
-        if 1 < dim <= n / _DRAWS_PER_MIXED:
+        if 1 < dim <= n / DRAWS_PER_DIMENSION:
             try:
                 lower = np.linalg.cholesky((z.T * self.weights) @ z + 1e-13 * np.eye(dim))
                 return z @ np.linalg.inv(lower).T, (self.score * sd) @ lower, dim
@@ -112,16 +108,11 @@ class Identities:
     def hold_within(self, cutoffs: Sequence[Cutoff]) -> bool:
         """Whether the identities hold for the density times a weight that vanishes at the cuts."""
         weights, score = self.weights, self.score
-        tapered: list[Array] = []
         for cut in cutoffs:
-            depth = (cut.level - self.x @ cut.direction) / cut.spread
-            new = all(np.corrcoef(depth, other)[0, 1] < _SAME_WALL for other in tapered)
-            if new and len(tapered) < _MOST_TAPERED:
-                tapered.append(depth)
-                # The weight is tanh³, whose logarithm has a slope of finite variance.
-                depth = np.clip(depth, 1e-9, 20)
-                weights = weights * np.tanh(depth) ** 3
-                score = score - np.outer(6 / np.sinh(2 * depth), cut.direction / cut.spread)
+            # The weight is tanh³, whose logarithm has a slope of finite variance.
+            depth = np.clip((cut.level - self.x @ cut.direction) / cut.spread, 1e-9, 20)
+            weights = weights * np.tanh(depth) ** 3
+            score = score - np.outer(6 / np.sinh(2 * depth), cut.direction / cut.spread)
         within = evolve(self, weights=weights / weights.sum(), score=score)
         return within.test().verdict != Verdict.DECISIVE
 
@@ -168,9 +159,8 @@ class Identities:
                 "The gradients are unrelated to the draws, so their rows are probably out of "
                 "step. Order the chains of both arrays alike, and discard and thin them alike."
             )
-        shifted = np.abs(means) / spread * np.sqrt(effective_count(self.weights))
-        if shifted.max() > _CLEAR_SHIFT and self._mended_by(self.score - means):
-            j = np.argmax(shifted)
+        if self._mended_by(self.score - means):
+            j = np.argmax(np.abs(means) / spread)
             return (
                 f"The gradient for {self.names[j]} has mean {means[j]:.2g}. If it is a "
                 "log or another transform, the Jacobian is probably left out: add the gradient of "

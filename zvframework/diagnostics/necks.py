@@ -11,12 +11,10 @@ from attrs import frozen
 from zvframework._utils.arrays import Array
 from zvframework.diagnostics.cutoffs import Cutoff, clustering, log_ratio
 
-_FEWEST_DRAWS = 400
 _TAIL = 8  # the neck is looked for in the outer eighth of the draws
 _DRAWS_PER_DIMENSION = 3  # in that tail, to learn which directions shrink
 _NARROWING = 0.3  # the correlation of a scale with the log size of the gradient; others have 0.1
 _SETTLED = 0.5  # the share of its due −1 that Cov(x, s) must reach in the tail
-_CLUSTER_DEPTH = 64  # extreme draws whose clustering is measured
 
 
 @frozen(eq=False)
@@ -50,7 +48,7 @@ def find_neck(x: Array, score: Array) -> Neck | None:
     """
     n, dim = x.shape
     k = n // _TAIL
-    if n < _FEWEST_DRAWS or not 1 < dim <= k / _DRAWS_PER_DIMENSION:
+    if not 1 < dim <= k / _DRAWS_PER_DIMENSION:
         return None
     deviations = x - x.mean(axis=0)
     sd = np.sqrt(np.einsum("nd,nd->d", deviations, deviations) / n)
@@ -72,13 +70,13 @@ def find_neck(x: Array, score: Array) -> Neck | None:
     controls = np.column_stack(
         [
             np.trace(field) + np.einsum("kd,kd->k", r @ field.T, t)
-            for field in (np.eye(dim - 1), shrinking, shrinking @ shrinking)
+            for field in (np.eye(dim - 1), shrinking)
         ]
     )
     design = np.column_stack([controls, along, np.ones(k + 1)])
     falls = -sign * slopes[:, j]
     falls -= controls @ np.linalg.lstsq(design, falls)[0][: controls.shape[1]]
     ratio = float(log_ratio(along[None], falls[None], k)[0])
-    evidence = ratio / float(clustering(rows[None, :_CLUSTER_DEPTH], n)[0])
+    evidence = ratio / float(clustering(rows[None, :k], n)[0])
     direction = sign * (np.arange(dim) == j)
     return Neck(Cutoff(direction, sign * x[rows[0], j], sd[j], evidence, False, sd), ratio / n)

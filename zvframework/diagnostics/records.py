@@ -4,7 +4,7 @@ import numpy as np
 
 from zvframework._utils.arrays import Array
 from zvframework._utils.rounding import rounding_error
-from zvframework.draws.block import Block
+from zvframework.draws.block import SUBSAMPLE, Block
 from zvframework.draws.draws import Draws
 from zvframework.errors import InputError, listed
 
@@ -12,11 +12,10 @@ _GATHERED = 0.8  # standard deviations; in the centred eight schools divergences
 # A Langevin proposal has no trajectory to diverge. On sound posteriors with a steep flank, up to
 # 1.3% of them overshoot with as large an error in energy, and are simply rejected.
 _OVERSHOOTS = 0.025
-_MOST_READ = 1024  # diverging draws
 # The steps whose increments are compared with those of their gradients. Draws that change mode at
 # every other step need the most. In many dimensions each step tells more, and costs more.
 _STEPS = (256, 4096)
-_MOST_LAG = 2
+_MOST_LAG = 2  # draws; gradients that are further out of step fail the identities
 _LAG_EVIDENCE = 5.0  # standard errors, which valid draws pass once in millions of runs
 _SATURATION = -np.log([np.finfo(np.float32).eps, np.finfo(np.float32).tiny])  # 15.9 and 87.3
 _LARGEST_POWER = 1e280  # that can still be summed over the draws
@@ -53,7 +52,7 @@ def divergence_warnings(draws: Draws) -> list[str]:
 def divergent_end(view: Block) -> str | None:
     """Name the end of a coordinate at which the divergences gather, as in "low log(tau)"."""
     rows = diverging_rows(view.draws)
-    there = view.at(rows[:: len(rows) // _MOST_READ + 1]).x
+    there = view.at(rows[:: len(rows) // SUBSAMPLE + 1]).x
     sd = (view.x - view.x[0]).std(axis=0)
     offsets = (there.mean(axis=0) - view.x.mean(axis=0)) / np.where(sd > 0, sd, np.inf)
     j = np.abs(offsets).argmax()

@@ -9,7 +9,13 @@ from scipy import special
 
 from zvframework._utils.arrays import Array
 from zvframework.diagnostics.context import CheckContext, weighted
-from zvframework.diagnostics.tails import INFINITE_VARIANCE, heavy_columns, tail_shape
+from zvframework.diagnostics.tails import (
+    INFINITE_VARIANCE,
+    MOST_SUSPECTS,
+    heavy_columns,
+    tail_shape,
+)
+from zvframework.diagnostics.zero_mean import FALSE_ALARM
 from zvframework.draws.block import Block
 from zvframework.errors import listed
 from zvframework.fitting.fits import centred_correction
@@ -19,10 +25,7 @@ from zvframework.functionals.integrands import are_squares
 # exceeds it in under 5% of runs of 400 draws, and degree 7 in most.
 _UNSTABLE = 4.0
 _EXACT = 1e-9  # an error, relative to the spread of f, that is only rounding
-_FALSE_ALARM = 5e-3  # the chance that harmless coupling is said to harm, over all quantities
-_NEGLIGIBLE = 0.05  # of the most extreme f, which is then the only tail to fear
 _INFINITE_MEAN = 1.2  # a tail shape clearly above the 1 from which a mean does not exist
-_MOST_EXAMINED = 64  # quantities whose renormalised series is looked at without a reason
 
 
 def of_fit(context: CheckContext) -> Iterator[str]:
@@ -62,7 +65,7 @@ def of_sampling(context: CheckContext) -> Iterator[str]:
         total, weight = groups.total, groups.batches.weight.reshape(-1, 1)
         spread = groups.batches.f.reshape(len(weight), -1) - weight * total.mean_f
         freedom = len(weight) - 1
-        limit = special.chdtri(freedom, _FALSE_ALARM / len(total.var_f)) / len(weight)
+        limit = special.chdtri(freedom, FALSE_ALARM / len(total.var_f)) / len(weight)
         worse = (spread**2).sum(axis=0) > limit * total.weight * total.var_f + 1e-20
         if worse.any():
             yield (
@@ -119,13 +122,10 @@ def _heavy_quantities(context: CheckContext) -> Array:
         return heavy
     # What a polynomial leaves of a light-tailed f looks heavy in any sample of modest size
     # although it has every moment. So there the mean itself must be in doubt.
-    examined = np.union1d(heavy, inexact[:: 1 + len(inexact) // _MOST_EXAMINED])
+    examined = np.union1d(heavy, inexact[:: 1 + len(inexact) // MOST_SUSPECTS])
     values = renormalized(sample, examined)
     values[:, values.std(axis=0) < 0.1 * context.se[examined]] = 0  # an interpolant's rounding
     still_heavy = np.isin(examined, heavy) & (tail_shape(values) > INFINITE_VARIANCE)
-    if context.rivals:  # what a fit leaves may be next to nothing, and still small in the tails
-        largest = np.abs(plain(sample, examined)).max(axis=0)
-        values[:, np.abs(values).max(axis=0) < _NEGLIGIBLE * largest] = 0
     without_mean = heavy_columns(renormalized, sample, examined, _INFINITE_MEAN, values)
     return np.union1d(examined[still_heavy], without_mean)
 

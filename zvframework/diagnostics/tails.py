@@ -14,15 +14,20 @@ Series: TypeAlias = Callable[[Block, Array], Array]
 SECOND_LOOK = 16_384
 """The most draws on which a suspicion from the subsample is followed up."""
 
+MOST_SUSPECTS = 64
+"""The most series that are evaluated on those draws."""
+
+EXTREME_VALUES = 2**17
+"""The most numbers among which a check seeks the extreme draws."""
+
 INFINITE_VARIANCE = 0.5
 """The tail shape ξ from which a variance is infinite."""
 
 _MOST_VALUES = 2**21  # in a subsample that is checked, unless that leaves fewer than
 _FEWEST_ROWS = 256  # these, on which a wrong sign in one column is still decisive
-_FEWEST_EXTREMES = 12  # and 10 distinct ones, from which ξ is known to a third
+_FEWEST_EXTREMES = 10  # distinct ones, from which ξ is known to a third
 _OUTER_LEEWAY = 1.6  # two standard errors of the estimate from the outer third of the extremes
-_SUSPECT = 0.8  # the share of a limit from which a column gets the second look
-_MOST_SUSPECTS = 64
+_SUSPECT = 0.8  # of a limit; the subsample understates ξ by more in about 1 run of 20
 
 
 def thinned(sample: Block, columns: int = 0) -> Block:
@@ -47,7 +52,7 @@ def tail_shape(values: Array, margin: float = 0.0) -> Array:
     sizes.partition(n - count - 1, axis=1)
     top = np.sort(sizes[:, n - count - 1 :], axis=1)
     distinct = (np.diff(top, axis=1) > 0).sum(axis=1)  # rejections repeat a value
-    usable = (top[:, 0] > 0) & (distinct >= 10)
+    usable = (top[:, 0] > 0) & (distinct >= _FEWEST_EXTREMES)
     logs = np.log(np.where(usable[:, None], top, 1.0))
     shape = logs[:, 1:].mean(axis=1) - logs[:, 0]
     # A power law holds further out too, whereas a bump or a kink does not.
@@ -65,7 +70,7 @@ def heavy_columns(
     `values` is ``series(sample, columns)``, for a caller who already has it.
     """
     shapes = tail_shape(series(sample, columns) if values is None else values)
-    suspects = columns[shapes > _SUSPECT * limit][:_MOST_SUSPECTS]
+    suspects = columns[shapes > _SUSPECT * limit][:MOST_SUSPECTS]
     if not len(suspects):
         return suspects
     margin = 1 + np.sqrt(np.log(len(columns)))

@@ -10,7 +10,6 @@ from zvframework.diagnostics.density import Density
 from zvframework.targets.bounds import full_bounds
 
 _PROBES = 112  # about 7% of them cross a wall that lies 2.5 standard deviations out
-_HINTED = 16  # further ones from draws whose next proposal left the support or diverged
 _STRETCH = 1.75  # of a draw's distance from the centre; emcee's own moves go up to 2
 _BEYOND = 1.0  # standard deviations past a coordinate's extreme, at which probes stop
 _CLIFF = 900.0  # a fall in log π that stands for −inf, as a penalty of −1,000 or −1e10 does
@@ -128,15 +127,10 @@ def linear_form(normal: Array, names: Sequence[str]) -> str:
 
 
 def _probed_rows(density: Density) -> Array:
-    """Return rows to look outwards from: extremes, where the sampler was stopped, and others."""
-    sample = density.sample
-    stopped = np.zeros(len(sample), dtype=bool)
-    for name in {"outside", "diverging"} & sample.draws.records.keys():
-        stopped |= sample.record(name).reshape(len(sample), -1).any(axis=1)
-    hinted = np.flatnonzero(stopped)
+    """Return rows to look outwards from: a quarter are extreme draws, and the rest any."""
     extremes = density.extremes(_PROBES // 8).ravel()
-    others = np.random.default_rng(3).permutation(len(sample))[: _PROBES - len(extremes)]
-    return np.unique(np.hstack([extremes, hinted[:: len(hinted) // _HINTED + 1], others]))
+    others = np.random.default_rng(3).permutation(len(density.y))[: _PROBES - len(extremes)]
+    return np.union1d(extremes, others)
 
 
 def _bisected(

@@ -8,16 +8,16 @@ from attrs import frozen
 from scipy import special
 
 from zvframework._utils.arrays import Array
-from zvframework.diagnostics.tails import tail_shape
+from zvframework.diagnostics.tails import MOST_SUSPECTS
 
-_DOUBTFUL = 1e-3  # the chance that valid series, all together, look this bad
-_DECISIVE = 1e-7
+FALSE_ALARM = 1e-3
+"""The chance that a test warns of valid draws, over all the series that it looks at."""
+
+_FALSE_REFUSAL = 1e-7  # and the chance that it calls its finding decisive
 _SKEW_FACTOR = 3.0  # a sample that misses a long tail also understates the skewness
-_LIGHT_KURTOSIS = 15.0  # that of a squared normal, the heaviest of a Gaussian's quadratic controls
-_NO_VARIANCE = 0.55  # Hill's ξ, just above the ½ from which a t statistic proves nothing
-_MOST_SUSPECTS = 32  # series whose single draws are looked at
-_MOST_POOLED = 4  # the factor by which the other series add to the degrees of freedom
-_LEAST_LIMIT = 0.8  # the share of the usual limit that remains on the short side of a skewed series
+# The floor on each variance draws on the other series, which multiplies the degrees of freedom by
+# up to this. Without it, a gradient that is 20% too large passes twice as often.
+_MOST_POOLED = 4
 
 
 class Verdict(IntEnum):
@@ -61,7 +61,6 @@ class GroupTotals:
         values: Callable[[Array], Array],
         slack: Array | float,
         *,
-        unseen_tails: bool = False,
         selected: float = 0.0,
     ) -> Outcome:
         """Test every mean against zero.
@@ -70,12 +69,9 @@ class GroupTotals:
         ----------
         values : callable
             Returns single draws of the given columns, shape (n, len(columns)). It is called only
-            for those that look wrong, to allow for their skewness and tails.
+            for those that look wrong, to allow for their skewness.
         slack : float or array, shape (c,)
             How far from zero a valid mean may lie for other reasons than sampling.
-        unseen_tails : bool
-            Whether a series with one long tail may have a longer one that no draw has reached,
-            as a polynomial of high degree does.
         selected : float
             A further slack for series that were chosen on these draws, in units of their root
             mean square over √ESS.
@@ -101,25 +97,18 @@ class GroupTotals:
         slack = slack + selected * se * np.sqrt(self.mean_square / variance)
         t = (np.abs(mean) - slack) / se
         freedom = (groups - 1) * min(count, _MOST_POOLED)
-        limits = -special.stdtrit(freedom, np.array([_DOUBTFUL, _DECISIVE]) / (2 * count))
+        limits = -special.stdtrit(freedom, np.array([FALSE_ALARM, _FALSE_REFUSAL]) / (2 * count))
         suspects = np.flatnonzero(t > limits[0])
         if not len(suspects):
             return Outcome()
-        suspects = suspects[np.argsort(-t[suspects])[:_MOST_SUSPECTS]]
+        suspects = suspects[np.argsort(-t[suspects])[:MOST_SUSPECTS]]
         # Orient each series so that a long right tail would explain its mean.
         draws = values(suspects) * -np.sign(mean[suspects])
         draws = draws - draws.mean(axis=0)
         draws /= np.maximum(np.sqrt((draws**2).mean(axis=0)), 1e-300)
-        skewness, kurtosis = (draws**3).mean(axis=0), (draws**4).mean(axis=0)
-        lopsided = np.where(skewness > 0, _SKEW_FACTOR, 1.0) * skewness
-        if unseen_tails:
-            lopsided = np.maximum(
-                lopsided, _SKEW_FACTOR * np.sqrt(np.maximum(kurtosis - _LIGHT_KURTOSIS, 0))
-            )
+        skewness = _SKEW_FACTOR * np.maximum((draws**3).mean(axis=0), 0)
         # The Cornish–Fisher correction for a Studentised mean.
-        z, skew = limits[:, None], lopsided * se[suspects] / np.sqrt(variance[suspects])
-        needed = np.maximum(z + skew * (2 * z**2 + 1) / 6, _LEAST_LIMIT * z)
-        verdicts = (t[suspects] > needed).sum(axis=0)
-        verdicts[(verdicts == 2) & (skewness > 0) & (tail_shape(draws) > _NO_VARIANCE)] = 1
+        z, skew = limits[:, None], skewness * se[suspects] / np.sqrt(variance[suspects])
+        verdicts = (t[suspects] > z + skew * (2 * z**2 + 1) / 6).sum(axis=0)
         worst = suspects[np.argmax(verdicts)]
         return Outcome(Verdict(verdicts.max()), int(worst), float(mean[worst]), float(se[worst]))
