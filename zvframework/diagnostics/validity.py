@@ -25,6 +25,9 @@ from zvframework.fitting.jackknife import Jackknife, plain_estimate
 from zvframework.operators.gradient import GradientOperator
 
 _ROUNDING = 1e-6  # the relative error that single precision or six digits leave in a control
+# The errors of an estimate by which its correction may miss zero, since it moves it no further. On
+# a funnel, a fit that extrapolates would otherwise cast doubt on all the others.
+_OWN_ERRORS = 3.0
 _LOW_DEGREE = 2  # up to which a control needs no tails that a run of modest length would miss
 
 CONFLICT = 6.0
@@ -192,10 +195,12 @@ def _test_controls(
         return second_look(lambda block: weighted(block, groups.u(block) @ weights), groups.sample)
 
     sizes = np.append(squares[used], np.einsum("k,km,km->m", squares, theta, theta)[served])
+    slack = _ROUNDING * np.sqrt(sizes)
+    slack[len(used) :] += _OWN_ERRORS * context.se[served]
     # The principal axes of a family are the extreme directions of these same draws. By the
     # Marchenko–Pastur law their variances are off by 2√(dim/n), where one's error is √(2/n).
     adapted = 2 * (np.sqrt(groups.sample.draws.dim) - 1)
-    outcome = totals.test(single_draws, _ROUNDING * np.sqrt(sizes), selected=adapted)
+    outcome = totals.test(single_draws, slack, selected=adapted)
     if outcome.verdict == Verdict.PASSED:
         return outcome, ""
     if outcome.column < len(used):

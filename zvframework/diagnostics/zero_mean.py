@@ -16,7 +16,7 @@ FALSE_ALARM = 1e-3
 _FALSE_REFUSAL = 1e-7  # and the chance that it calls its finding decisive
 _SKEW_FACTOR = 3.0  # a sample that misses a long tail also understates the skewness
 # The floor on each variance draws on the other series, which multiplies the degrees of freedom by
-# up to this. Without it, a gradient that is 20% too large passes twice as often.
+# up to this. Without it, a slightly wrong gradient passes several times as often.
 _MOST_POOLED = 4
 
 
