@@ -69,9 +69,9 @@ def _from_bounds(context: CheckContext) -> Array | float:
     rows, columns, gaps, masses = _gaps(draws, box)
     depths, weights = laguerre.laggauss(4)
     nearest = Block(draws, np.repeat(rows, 1 + len(depths)))
-    points = nearest.x.reshape(len(rows), 1 + len(depths), draws.dim).copy()
-    points[np.arange(len(rows)), 1:, columns] += np.outer(gaps, np.expm1(-depths))
-    points = points.reshape(-1, draws.dim)
+    paths = nearest.x.reshape(len(rows), 1 + len(depths), draws.dim).copy()
+    paths[np.arange(len(rows)), 1:, columns] += np.outer(gaps, np.expm1(-depths))
+    points = paths.reshape(-1, draws.dim)
     if not len(rows) or not box.contains(points).all():
         return 0.0
     beyond = Draws(points[None], nearest.gradient[None], bounds=draws.bounds, target=draws.target)
