@@ -64,7 +64,7 @@ def _from_bounds(context: CheckContext) -> Array | float:
         and isinstance(applied.groups.controls.operator, GradientOperator)
     ]
     at_hand = draws.size == groups.size and draws.size * draws.dim <= HELD_VALUES
-    if box is None or not fits or not at_hand or draws.weights is not None:
+    if box is None or not (fits and at_hand and draws.has_gradient) or draws.weights is not None:
         return 0.0
     rows, columns, gaps, masses = _gaps(draws, box)
     depths, weights = laguerre.laggauss(4)
