@@ -152,6 +152,14 @@ def test_a_few_independent_draws_are_not_called_slow():
     assert found <= 1
 
 
+@pytest.mark.parametrize(("gap", "warnings"), [(0.15, 0), (0.5, 3)])
+def test_chains_are_said_to_disagree_only_beyond_the_usual_r_hat(gap, warnings):
+    def apart(rng):
+        return zv.Draws(chains(rng, 40_000, 1) + gap * np.eye(4)[0, :, None, None])
+
+    assert count("chains disagree", apart, 3, zv.average) == warnings
+
+
 def test_a_distant_bump_is_no_heavy_tail():
     def bump(rng):
         return zv.Draws(rng.normal(20 * (rng.random((4, 500, 1)) < 0.03)))

@@ -18,6 +18,7 @@ from zvframework.draws.draws import Draws
 # The correlation between neighbouring eighths of a group that is 3 autocorrelation times long.
 _SLOW = 0.62
 _BY_CHANCE = 4.5  # standard errors of that correlation, which few batches must also exceed
+_APART = 0.02  # the variance between the chains' means at which R-hat is 1.01, the usual limit
 _FEWEST_EFFECTIVE = 100  # weighted draws, whose mean has an error of a tenth of its spread
 
 
@@ -73,7 +74,7 @@ class BatchedSeries:
         between, within = centres.var(axis=0, ddof=1), means.var(axis=1, ddof=1).mean(axis=0)
         level = 1 - FALSE_ALARM / len(self.names)
         limit = special.fdtri(chains - 1, chains * (parts - 1), level)
-        apart = parts * between > limit * within
+        apart = (parts * between > limit * within) & (between > _APART)
         if not apart.any():
             return None
         j = int(np.argmax(between * apart))
