@@ -94,6 +94,13 @@ def test_links_of_linear_combinations_gain_in_any_dimension(dim):
         assert gain(result, truth) > 1000
 
 
+@pytest.mark.parametrize("link", [np.sinh, np.tanh])
+def test_a_median_at_a_centre_of_symmetry_allows_for_the_cubic_term(link):
+    for seed in range(4):
+        x = autoregression(0.5, (4, 500, 2), seed)
+        assert_within_errors(zv.quantile(zv.Draws(x, -x), 0.5, link(2 * x[..., 0])), 0.0)
+
+
 @pytest.mark.parametrize("dim", [3, 30])
 def test_a_nonlinear_quantity_of_several_coordinates_gains(dim):
     draws = log_gamma((4, 1000, dim))

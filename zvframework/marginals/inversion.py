@@ -49,8 +49,8 @@ class Pilot:
         Where F has a slope, so that it can be inverted.
     ends : array, shape (k, 2)
         The range of the draws.
-    scale : array, shape (k,)
-        The slope of the sample quantiles in their normal scores, on the inner side of each level.
+    inner : array, shape (k,)
+        The sample quantiles one normal score further inwards, unless the quantity is discrete.
     """
 
     plain: Jackknife
@@ -60,7 +60,7 @@ class Pilot:
     few: Array
     smooth: Array
     ends: Array
-    scale: Array
+    inner: Array
 
     @classmethod
     def of(cls, empirical: Empirical, levels: Array) -> Pilot:
@@ -75,10 +75,10 @@ class Pilot:
         thresholds = values[:, _THRESHOLDS]
         smooth = (np.diff(thresholds) > 0).all(axis=1) & ~few & (not empirical.discrete)
         shares = empirical.cdf(thresholds.ravel())
-        inner = special.ndtr(special.ndtri(levels) + np.where(levels < 0.5, 1, -1))
-        scale = np.abs(empirical.inverse(inner) - plain.mean) * (not empirical.discrete)
+        further = special.ndtr(special.ndtri(levels) + _inwards(levels))
+        inner = plain.mean if empirical.discrete else empirical.inverse(further)
         ends = empirical.values[[[0, -1]] * len(levels)]
-        return cls(plain, ladder, values, shares, few, smooth, ends, scale)
+        return cls(plain, ladder, values, shares, few, smooth, ends, inner)
 
     @classmethod
     def joined(cls, pilots: Sequence[Pilot]) -> Pilot:
@@ -122,9 +122,8 @@ class Pilot:
         """
         distances = normal_scores(shares.mean[1::3]) - normal_scores(self.shares.mean[1::3])
         sharper = shares.se[1::3] < self.shares.se[1::3]
-        return self.plain.with_se(
-            np.maximum(self.plain.se, np.abs(distances) * self.scale * sharper)
-        )
+        reach = np.abs(distances * (self.inner - self.plain.mean)) * sharper
+        return self.plain.with_se(np.maximum(self.plain.se, reach))
 
     def _by_parabola(self, shares: Jackknife, link: NamedLink) -> Jackknife:
         """Interpolate on the scale of a `link`. The error is infinite where that is unsound."""
@@ -134,14 +133,17 @@ class Pilot:
         first, second = (middle - left) / (b - a), (right - middle) / (c - b)
         bend = (second - first) / (c - a)
         found, slope = middle - b * first + a * b * bend, first - (a + b) * bend
-        ratio, slope = np.abs(bend / slope), slope * link.slope(found)
+        # The next term is guessed from the last. That is zero at a centre of symmetry, so the
+        # slope of the sample further in is also compared with the one that the bend foretells.
+        way, ratio = _inwards(self._level), np.abs(bend / slope)
+        missed = np.log(way * (link.to_index(self.inner) - found) / slope) - way * bend / slope
+        third = ratio**2 + np.maximum(np.expm1(np.abs(missed)), _THIRD_ORDER)
+        slope = slope * link.slope(found)
         lagrange = [b * c / (a - b) / (a - c), a * c / (b - a) / (b - c), a * b / (c - a) / (c - b)]
         effects = lagrange * (slope * np.sqrt(2 * np.pi) * np.exp(scores**2 / 2))
         by_threshold = shares.deviations.reshape(-1, len(found), 3)
         deviations = np.nan_to_num(-np.einsum("gkj,jk->gk", by_threshold, effects))
         own = np.abs(effects * shares.se.reshape(-1, 3).T).sum(0) / np.abs(lagrange).sum(0)
-        # The next term of the interpolation is not seen, and is guessed from the last.
-        third = ratio**2 + _THIRD_ORDER
         se = np.hypot(np.maximum(jackknife_error(deviations), own), a * b * c * slope * third)
         sound = (a < b) & (b < c) & (ratio * np.maximum(c - a, np.abs(b)) < 1)
         return Jackknife(link.to_values(found), np.where(sound, se, np.inf), deviations)
@@ -170,3 +172,8 @@ class Pilot:
     def _level(self) -> Array:
         """The level of each quantile, in the middle of its ladder."""
         return self.levels[:, len(_LADDER) // 2]
+
+
+def _inwards(levels: Array) -> Array:
+    """Return the sign of the way from each level to the median."""
+    return np.where(levels < 0.5, 1, -1)
