@@ -32,11 +32,11 @@ def wall(rng, direction, distance, *, density=False, **options):
     return zv.Draws(x, -x, target=walled(direction, distance) if density else None, **options)
 
 
-def funnel(rng, size, dim, rho=0.0, missing=0.0, diverging=0):
+def funnel(rng, size, dim, rho=0.0, missing=0.0, diverging=0, spread=1.0):
     """Return a funnel without a `missing` share of its neck, whose lowest draws are `diverging`."""
     z = chains(rng, size, dim, rho)
-    v, z = special.ndtri(missing + (1 - missing) * special.ndtr(z[..., :1])), z[..., 1:]
-    slope = -v + (z * z - 1).sum(axis=2, keepdims=True)
+    v, z = spread * special.ndtri(missing + (1 - missing) * special.ndtr(z[..., :1])), z[..., 1:]
+    slope = -v / spread**2 + (z * z - 1).sum(axis=2, keepdims=True)
     records = {"diverging": v[..., 0] < np.sort(v, axis=None)[diverging]}
     x, gradient = np.dstack([v, z * np.exp(v)]), np.dstack([slope, -z * np.exp(-v)])
     return zv.Draws(x, gradient, records=records)
@@ -112,6 +112,7 @@ FAULTS = {
     "factor in many dimensions": (SCALE, lambda r: normal(r, 400, 200, factor=1.8), 3, 0.01),
     "small shift": ("not match", lambda r: normal(r, 1000, 2, shift=0.17), 50, 0.08),
     "small neck": ("neck of", lambda r: funnel(r, 4000, 10, 0, 0.012), 6, 0.02),
+    "neck among many groups": ("neck of", lambda r: funnel(r, 1000, 100, 0, 0.1), 4, 0.02),
     "neck of a slow chain": ("neck of", lambda r: funnel(r, 1000, 5, 0.9, 0.1), 12, 0.1),
     "neck with divergences": ("gather at low", lambda r: funnel(r, 4000, 5, 0.8, 0.01, 8), 8, 0.05),
 }
@@ -129,7 +130,7 @@ VALID = {
         0.005,
     ),
     "short run of a funnel": ("neck of a funnel b", lambda r: funnel(r, 400, 4, 0.94), 150, 0.006),
-    "chains that drift": ("neck of a funnel b", lambda r: normal(r, 400, 3, 0.9999), 50, 0.05),
+    "chains that drift": ("neck of a funnel b", lambda r: normal(r, 2000, 3, 0.999), 50, 0.005),
     "three divergences": ("gather|So many", lambda r: funnel(r, 200, 3, diverging=3), 4, 0.005),
     "overshoots": ("diverg", overshoots, 3, 0.005),
 }
@@ -152,12 +153,19 @@ def test_a_few_independent_draws_are_not_called_slow():
     assert found <= 1
 
 
-@pytest.mark.parametrize(("gap", "warnings"), [(0.15, 0), (0.5, 3)])
+@pytest.mark.parametrize(("gap", "warnings"), [(0.08, 0), (0.5, 3)])
 def test_chains_are_said_to_disagree_only_beyond_the_usual_r_hat(gap, warnings):
     def apart(rng):
         return zv.Draws(chains(rng, 40_000, 1) + gap * np.eye(4)[0, :, None, None])
 
     assert count("chains disagree", apart, 3, zv.average) == warnings
+
+
+def test_a_fit_that_extrapolates_in_a_deep_funnel_casts_no_doubt_on_the_others():
+    def check(draws):
+        return zv.estimate(draws, draws.x[..., :2])
+
+    assert count("should have 0", lambda r: funnel(r, 2000, 10, spread=3.0), 15, check) <= 1
 
 
 def test_a_distant_bump_is_no_heavy_tail():

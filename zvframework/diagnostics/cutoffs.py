@@ -21,7 +21,6 @@ _MISSING = 2.0 ** np.arange(3, 10)  # the values of M that are tried
 _DEPTH = 256  # draws in a tail
 _MOST_TESTED = 8  # ends, those against which the most draws crowd
 _CROWDING = 0.12  # the share of the way from an extreme to the mean that counts as crowding
-_FEWEST_CROWDED = 6  # draws there; a cut that the test can see leaves more
 _MOST_MIXED = 64  # dimensions in which ρ uses all of the gradient, at a cost of n·dim²
 _MOST_PAIRED = 12  # dimensions in which every sum and difference of two coordinates is tried
 _BATCHES = 32  # of consecutive draws, whose counts show how a tail's draws cluster
@@ -98,7 +97,7 @@ def find_cutoffs(x: Array, score: Array) -> list[Cutoff]:
         allowance = np.append(allowance, np.full(len(searched), fitted))
     along = directions @ z
     spread = np.sqrt(np.einsum("cn,cn->c", along, along) / n)
-    kept = (spread > 1e-6) & (_crowd(along) >= _FEWEST_CROWDED)
+    kept = spread > 1e-6
     if not kept.any():
         return []
     directions, along, spread = directions[kept], along[kept], spread[kept]
@@ -154,8 +153,7 @@ def _crowded_directions(z: Array, sd: Array) -> tuple[Array, int]:
     along[dim:] *= first[dim:, None]
     along[dim:] += second[dim:, None] * rows[right[dim:]]
     crowds = np.append(_crowd(along), _crowd(np.negative(along, out=along)))
-    most = min(_MOST_TESTED, int(np.count_nonzero(crowds >= _FEWEST_CROWDED)))
-    lower, chosen = np.divmod(np.argsort(-crowds, kind="stable")[:most], len(left))
+    lower, chosen = np.divmod(np.argsort(-crowds, kind="stable")[:_MOST_TESTED], len(left))
     directions = np.zeros((len(chosen), dim))
     directions[np.arange(len(chosen)), left[chosen]] = first[chosen]
     directions[np.arange(len(chosen)), right[chosen]] += second[chosen]

@@ -43,9 +43,6 @@ _EVIDENCE = (8.0, 16.0)  # of the edge test; valid draws reach the first in 1 of
 # eight schools leaves out 2% to 9% in most runs, and on mild funnels less than 1%.
 _MISSING = (0.0175, 0.005)
 _FEWEST_MISSING = 25  # draws; a short run of a slow chain lacks nearly as many by chance
-# The evidence that a neck needs as well, after the allowance for autocorrelation. Without it, very
-# slow chains on a Gaussian are told of a neck two thirds more often.
-_CHANCE = 2.0
 # The share of transitions. On sound posteriors HMC diverges in up to 0.5% of them.
 _DIVERGING = (0.01, 0.025)
 _FEWEST_DIVERGENCES = 5  # that can be said to gather anywhere
@@ -101,7 +98,8 @@ def _statistical_fault(view: Block, direct: DirectEvidence) -> Fault | None:
         return Fault(Cause.INPUT, verdict, f"{MISMATCH}, so the estimate would be wrong. {remedy}")
     block = _edge_block(view)
     neck = None if block is None else find_neck(block.x, block.gradient)
-    _IN_NECK[draws] = 0.0 if neck is None else max(neck.missing, 0.0)
+    if block is not None and neck is not None and neck.missing * len(block) > _EVIDENCE[0]:
+        _IN_NECK[draws] = neck.missing  # less is what even independent draws lack by chance
     stopped = None if direct.support_ends else _divergence_fault(view, neck, refuted)
     if stopped is not None and stopped.verdict == Verdict.DECISIVE:
         return stopped
@@ -168,9 +166,8 @@ def _divergence_fault(view: Block, neck: Neck | None, refuted: bool) -> Fault | 
 
 def _is_unexplored(neck: Neck, rows: int) -> bool:
     """Whether much is missing, or a little that chance cannot explain."""
-    evidence = neck.cutoff.evidence
     much = neck.missing > _MISSING[0] and neck.missing * rows > _FEWEST_MISSING
-    return (much and evidence > _CHANCE) or (neck.missing > _MISSING[1] and evidence > _EVIDENCE[1])
+    return much or (neck.missing > _MISSING[1] and neck.cutoff.evidence > _EVIDENCE[1])
 
 
 def _neck_fault(neck: Neck, view: Block) -> Fault:

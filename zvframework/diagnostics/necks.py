@@ -12,8 +12,9 @@ from zvframework._utils.arrays import Array
 from zvframework.diagnostics.cutoffs import Cutoff, clustering, log_ratio
 
 _TAIL = 8  # the neck is looked for in the outer eighth of the draws
-_DRAWS_PER_DIMENSION = 3  # in that tail, to learn which directions shrink
-_NARROWING = 0.3  # the correlation of a scale with the log size of the gradient; others have 0.1
+# How many times as steep some coordinate is in that tail as elsewhere. A Gaussian has 1 however
+# slow its chain, and a funnel whose log scale has a spread of only 0.3 has about 3.
+_NARROWING = 2.0
 _SETTLED = 0.5  # the share of its due −1 that Cov(x, s) must reach in the tail
 
 
@@ -48,7 +49,7 @@ def find_neck(x: Array, score: Array) -> Neck | None:
     """
     n, dim = x.shape
     k = n // _TAIL
-    if not 1 < dim <= k / _DRAWS_PER_DIMENSION:
+    if not 1 < dim < n:
         return None
     deviations = x - x.mean(axis=0)
     sd = np.sqrt(np.einsum("nd,nd->d", deviations, deviations) / n)
@@ -56,10 +57,10 @@ def find_neck(x: Array, score: Array) -> Neck | None:
     size = np.log(squares @ (1 / (squares.mean(axis=0) + 1e-300)) + 1e-300)
     narrowing = size @ deviations / (n * sd * (size.std() + 1e-300))
     j = int(np.abs(narrowing).argmax())
-    if abs(narrowing[j]) < _NARROWING:
-        return None
     sign, others, z = np.sign(narrowing[j]), np.arange(dim) != j, deviations / sd
-    rows = np.argsort(-sign * z[:, j])[: k + 1]
+    rows, rest = np.split(np.argsort(-sign * z[:, j]), [k + 1])
+    if not (_steepness(x, score, rows) > _NARROWING * _steepness(x, score, rest))[others].any():
+        return None
     along, slopes = sign * z[rows, j], score[rows] * sd
     r, t = z[rows][:, others], slopes[:, others]
     r = r - r.mean(axis=0)
@@ -80,3 +81,8 @@ def find_neck(x: Array, score: Array) -> Neck | None:
     evidence = ratio / float(clustering(rows[None, :k], n)[0])
     direction = sign * (np.arange(dim) == j)
     return Neck(Cutoff(direction, sign * x[rows[0], j], sd[j], evidence, False, sd), ratio / n)
+
+
+def _steepness(x: Array, score: Array, rows: Array) -> Array:
+    """Return how far each coordinate's score moves in some rows, for each unit that it moves."""
+    return np.asarray(score[rows].std(axis=0) / (x[rows].std(axis=0) + 1e-300))

@@ -27,7 +27,6 @@ _MOST_VALUES = 2**21  # in a subsample that is checked, unless that leaves fewer
 _FEWEST_ROWS = 256  # these, on which a wrong sign in one column is still decisive
 _FEWEST_EXTREMES = 10  # distinct ones, from which ξ is known to a third
 _OUTER_LEEWAY = 1.6  # two standard errors of the estimate from the outer third of the extremes
-_SUSPECT = 0.8  # of a limit, from which a column gets the second look: the first is noisy
 
 
 def thinned(sample: Block, columns: int = 0) -> Block:
@@ -70,7 +69,7 @@ def heavy_columns(
     `values` is ``series(sample, columns)``, for a caller who already has it.
     """
     shapes = tail_shape(series(sample, columns) if values is None else values)
-    suspects = columns[shapes > _SUSPECT * limit][:MOST_SUSPECTS]
+    suspects = columns[shapes > limit][:MOST_SUSPECTS]
     if not len(suspects):
         return suspects
     margin = 1 + np.sqrt(np.log(len(columns)))

@@ -42,7 +42,7 @@ def find_exponents(x: Array, effects: Array, force: Array, rows: Array, hubs: Ar
     """
     force = force / np.maximum(np.median(np.abs(force), axis=0), np.finfo(float).tiny)
     # In the neck of a funnel the scores are huge, and a few draws would rule every fit.
-    damping = 1 / np.sqrt(1 + np.mean(force[:, rows] ** 2, axis=1, keepdims=True))
+    damping = 1 / np.sqrt(1 + np.sum(force[:, rows] ** 2, 1, keepdims=True) / max(rows.sum(), 1))
     problem = _Problem(x, effects, force * damping, damping)
     fit = problem.fit(np.zeros((1, x.shape[1])), rows & ~hubs)
     room = min(_MOST_WEIGHTS, len(x) // (x.shape[1] + 1))
