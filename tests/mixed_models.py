@@ -108,7 +108,7 @@ def _diagonal(scales):
     return scales[:, :, None] * np.eye(scales.shape[1])
 
 
-def _with_data(Z, factor, hubs, centred=False):
+def with_data(Z, factor, hubs, centred=False):
     rng = np.random.default_rng(5)
     u = factor(np.zeros((1, hubs)))[0] @ rng.normal(size=Z.shape[1])
     return MixedModel(Z, Z @ u + rng.normal(size=len(Z)), factor, hubs, centred)
@@ -122,13 +122,13 @@ def crossed(centred=False):
     def factor(h):
         return _diagonal(np.hstack([np.full((len(h), 1), 3.0), np.exp(h[:, term])]))
 
-    return _with_data(Z, factor, 3, centred)
+    return with_data(Z, factor, 3, centred)
 
 
 def random_walk(centred=False):
     """A level that takes 14 steps, seen three times at each."""
     steps = np.tril(np.ones((14, 14)))
-    return _with_data(np.eye(14).repeat(3, 0), lambda h: np.exp(h[:, :1, None]) * steps, 2, centred)
+    return with_data(np.eye(14).repeat(3, 0), lambda h: np.exp(h[:, :1, None]) * steps, 2, centred)
 
 
 def correlated(groups=8, intercept=False):
@@ -145,7 +145,7 @@ def correlated(groups=8, intercept=False):
         A[:, : 2 * groups, : 2 * groups] = np.kron(block.transpose(2, 0, 1), np.eye(groups))
         return A
 
-    return _with_data(Z, factor, 4)
+    return with_data(Z, factor, 4)
 
 
 def gaussian_process():
@@ -156,4 +156,4 @@ def gaussian_process():
         length = 0.3 * np.exp(h[:, [1]])
         return _diagonal(np.exp(h[:, [0]] - (length * frequencies) ** 2 / 4) * np.sqrt(length))
 
-    return _with_data(2 * np.sin(t * frequencies), factor, 3)
+    return with_data(2 * np.sin(t * frequencies), factor, 3)

@@ -53,6 +53,13 @@ def test_noise_that_no_control_explains_is_not_made_worse():
     assert np.mean(result.mean**2) < 1.05 * np.mean(result.plain_mean**2)
 
 
+def test_a_short_run_in_one_dimension_gets_the_kernel_functions():
+    x, gradient = normal_draws((4, 100, 1))
+    result = zv.estimate(zv.Draws(x, gradient), special.expit(2 * x), check=False)
+    assert_within_errors(result, 0.5)
+    assert result.variance_ratio > 2000
+
+
 def test_intervals_cover_although_a_rich_fit_is_biased(recwarn):
     """On a banana, fields of degree 3 fit cos x so well that only the unseen tails matter."""
     runs, truth = 180, np.exp(-0.5)

@@ -7,8 +7,10 @@ import zvframework as zv
 from benchmarks.diagonal_hmc import DiagonalHMC
 from benchmarks.hierarchical import lattice
 from tests import test_hierarchy
-from tests.test_hierarchy import as_draws, effects, gaussian_given_hubs, integrated
+from tests.test_hierarchy import as_draws, effects, gaussian_given_hubs, integrated, walk
 from tests.test_hub_search import centred_factors
+from zvframework.estimators.separate_groups import SeparateGroups, hierarchy_if_any
+from zvframework.hierarchy import sizes
 
 
 def misfit(model, hubs, **options):
@@ -41,19 +43,29 @@ def test_effects_on_scales_over_many_orders_of_magnitude_are_straightened(monkey
     assert misfit(effects(8), [0, 1]) < 1e-9
 
 
-@pytest.mark.parametrize(("spread", "centred", "n"), [(0.8, True, 3000), (0.3, False, 2000)])
-def test_skewness_leaves_little_noise_in_the_hubs_scores(monkeypatch, spread, centred, n):
-    """The hubs are independent normals. The median of three runs ignores a rare wild draw."""
+def hub_noise(n, seed, centred):
+    """The mean squared error of the marginal scores of hubs that are independent normals."""
+    x, score, _ = effects(12, n, seed, skewed=True, centred=centred)
+    learned = zv.Marginalization([0, 1]).adapt(zv.Block(as_draws(x, score)))
+    hubs, found = learned.transform(x, score)
+    sd = learned.points(np.array([[1.0, test_hierarchy.SPREAD]]))
+    return np.mean((found * sd + hubs / sd) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("spread", "centred", "n", "most"),
+    [(0.8, True, 3000, 2e-3), (0.3, False, 2000, 2e-3), (1.5, True, 3000, 0.2)],
+)
+def test_skewness_leaves_little_noise_in_the_hubs_scores(monkeypatch, spread, centred, n, most):
+    """The median of three runs ignores a rare wild draw."""
     monkeypatch.setattr(test_hierarchy, "SPREAD", spread)
+    assert np.median([hub_noise(n, seed, centred) for seed in range(3)]) < most
 
-    def noise(seed):
-        x, score, _ = effects(12, n, seed, skewed=True, centred=centred)
-        learned = zv.Marginalization([0, 1]).adapt(zv.Block(as_draws(x, score)))
-        hubs, found = learned.transform(x, score)
-        sd = learned.points(np.array([[1.0, spread]]))
-        return np.mean((found * sd + hubs / sd) ** 2)
 
-    assert np.median([noise(seed) for seed in range(3)]) < 2e-3
+def test_a_short_run_gets_few_monomials_in_the_hubs(monkeypatch):
+    usual = [hub_noise(120, seed, True) for seed in range(12)]
+    monkeypatch.setattr(sizes, "DRAWS_PER_MONOMIAL", 1)
+    assert np.median([hub_noise(120, seed, True) / each for seed, each in enumerate(usual)]) > 1.2
 
 
 def test_correlated_pairs_are_straightened():
@@ -78,6 +90,12 @@ def test_rotations_straighten_three_crossed_factors():
 
 def test_a_function_of_the_hubs_gets_no_local_control():
     assert not local_controls(effects(100), lambda x: np.sin(5 * x[:, :2])).any()
+
+
+@pytest.mark.parametrize(("model", "separate"), [(effects(24), True), (walk(), False)])
+def test_only_independent_locals_are_treated_as_separate_groups(model, separate):
+    view = zv.Block(as_draws(*model))
+    assert (SeparateGroups.find(view, hierarchy_if_any(view)) is not None) == separate
 
 
 def test_sums_of_more_locals_than_one_regression_holds_are_cancelled():

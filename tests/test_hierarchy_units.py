@@ -46,6 +46,10 @@ def test_centring_gives_the_same_effects_in_any_units():
     np.testing.assert_allclose(rescaled.points(x * units) / units, usual.points(x), rtol=1e-6)
 
 
+def test_centring_takes_no_single_effect_for_a_factor():
+    assert zv.Centring().adapt(zv.Block(as_draws(*effects(1, skewed=True)))).scales == ()
+
+
 def test_centring_is_not_misled_by_centred_effects_far_from_zero():
     """There a square is nearly linear, so the neighbours' squares explain each effect's score."""
     x, score = walk(noise=0.3)

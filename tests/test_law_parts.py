@@ -8,11 +8,13 @@ from attrs import evolve
 from scipy import linalg, special, stats
 
 import zvframework as zv
+from benchmarks import menagerie
+from benchmarks.common import independent_runs
 from tests import mixed_models as models
 from tests.helpers import assert_covers, assert_within_errors, normal_draws, skewed_draws
 from zvframework.draws.quantities import Quantities
 from zvframework.estimators.estimator import PLAIN
-from zvframework.laws import precisions, slopes, unit_fields
+from zvframework.laws import logistic_fields, precisions, slopes, tabulated, unit_fields
 from zvframework.laws.covariance import arrows_of
 from zvframework.laws.factors import Mixing
 from zvframework.laws.indices import Recogniser
@@ -57,6 +59,13 @@ def test_six_stored_digits_call_for_no_further_weight():
     law = locals_of(six_digits(draws.x), six_digits(draws.gradient))
     assert law.misfit < 1e-7
     assert len(law.model.structure.exponents) == 2  # the constant and the noise scale
+
+
+def test_basis_functions_whose_scale_vanishes_do_not_magnify_rounding():
+    model = models.gaussian_process()
+    longer = models.with_data(model.Z, lambda h: model.factor(h + np.eye(h.shape[1])[1] * 0.8), 3)
+    draws = longer.draws()
+    assert locals_of(six_digits(draws.x), six_digits(draws.gradient)).misfit < 1e-6
 
 
 def test_slopes_stay_smooth_where_the_hub_has_few_draws():
@@ -161,6 +170,20 @@ def test_logistic_fields_follow_the_shrinkage_by_a_scale_near_zero():
     scale = np.abs(normal(4, 250, 1))
     shrinkage = 1 / (1 + 4 * scale[..., 0] ** 2)
     assert left_by_logistic_fields(np.log(scale), 1 - scale**2, shrinkage, degree=6) < 1e-5
+
+
+def test_logistic_fields_stay_centred_near_the_draws_where_the_data_are_strong(monkeypatch):
+    model = models.crossed()
+    draws = models.with_data(30 * model.Z, model.factor, 3).draws()
+    law = locals_of(draws.x, draws.gradient)
+
+    def gain():
+        fields = zv.Estimator(zv.SteinField(maps=law), zv.LogisticFields(4, 24, law))
+        return fields.estimate(draws, np.exp(draws.x[..., :3]), check=False).variance_ratio
+
+    usual = gain()
+    monkeypatch.setattr(logistic_fields, "_FARTHEST", np.inf)
+    assert stats.gmean(usual / gain()) > 1.2
 
 
 def test_few_fields_reach_the_products_of_several_hubs():
@@ -325,6 +348,18 @@ def test_a_field_of_low_degree_needs_no_allowance_beyond_the_draws():
     law = under(zv.TabulatedMarginal())
     result = zv.cdf(zv.Draws(x, gradient), 0.0, candidates=law, check=False)
     assert result.variance_ratio.max() > 1e4
+
+
+def test_a_field_of_high_degree_gets_an_allowance_beyond_the_draws(monkeypatch):
+    case = menagerie.DEVELOPMENT["logistic regression"]()
+    runs, thresholds = list(independent_runs(case, 4)), case.law.ppf([0.025, 0.5, 0.975])
+
+    def error():
+        return np.sum([zv.cdf(each, thresholds, case.variable, check=False).se for each in runs])
+
+    usual = error()
+    monkeypatch.setattr(tabulated, "_STRAYING", 0.0)
+    assert error() < usual
 
 
 def test_large_families_of_fields_are_tried_only_where_they_may_help(monkeypatch):

@@ -96,6 +96,12 @@ def test_the_units_of_the_coordinates_do_not_matter(centred):
     assert 1 / 3 < np.median(ratios) < 3
 
 
+def test_no_gain_is_claimed_beyond_what_the_unseen_tails_allow():
+    draws = models.crossed().draws()
+    result = zv.estimate(draws, draws.x[..., 3:6], check=False)
+    np.testing.assert_allclose(result.variance_ratio, (draws.size / 4) ** 2, rtol=0.05)
+
+
 def test_a_scale_that_is_not_a_logarithm_is_found():
     def misfit(seed):
         draws = models.crossed().draws(seed=seed)

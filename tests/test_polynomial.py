@@ -82,3 +82,10 @@ def test_one_correlated_pair_does_not_hide_a_sparse_fit_from_the_lasso():
     estimator = zv.Estimator(zv.Schrodinger(), zv.Polynomial(2), zv.Lasso())
     result = estimator.estimate(draws, lambda x: x[:, 5] ** 2, check=False)
     assert result.variance_ratio > 100  # one of the 495 controls is exact
+
+
+@pytest.mark.parametrize(("degree", "rotated"), [(1, False), (2, True)])
+def test_linear_functions_are_spared_a_rotation_that_powers_need(degree, rotated):
+    z = np.random.default_rng(0).standard_normal((1000, 2))
+    sample = zv.Block.subsample(zv.Draws(z @ [[1, 1], [0, 0.12]]))  # a condition number near 300
+    assert (zv.Polynomial(degree).adapt(sample)._frame.rotation is not None) == rotated

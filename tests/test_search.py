@@ -98,7 +98,7 @@ def test_very_many_gaussian_groups_are_exact():
         ((1, 16, 60), 1, "Lasso"),
         ((300, 60), 60, "Polynomial(2), Lasso"),
         ((4, 1000, 12), 1, "KernelBasis"),
-        ((4, 50, 2), 1, "KernelBasis"),
+        ((4, 30, 2), 1, "KernelBasis"),
         ((4, 50_000, 1), 1, "KernelBasis"),
     ],
 )

@@ -76,6 +76,11 @@ def test_very_skewed_groups_need_bent_powers_and_a_steady_map(monkeypatch, modul
     assert noise(*model) > 3 * usual
 
 
+@pytest.mark.parametrize(("groups", "shape", "most"), [(64, 2.0, 1e-3), (256, 0.8, 0.01)])
+def test_the_terms_of_high_degree_are_rationed(groups, shape, most):
+    assert noise(*poisson_gamma(groups, shape, 3000)) < most
+
+
 @pytest.mark.parametrize(("many", "apart"), [(straightening._MANY_BLOCKS, True), (1000, False)])
 def test_the_halves_of_many_groups_are_straightened_without_their_own_draws(
     monkeypatch, many, apart

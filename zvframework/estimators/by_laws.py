@@ -18,7 +18,8 @@ from zvframework.errors import InputError
 from zvframework.estimators.arrows import MOST_HUBS, arrows
 from zvframework.estimators.estimator import PLAIN, Estimator
 from zvframework.estimators.separate_groups import (
-    DRAWS_PER_HUB_FIELD,
+    DRAWS_PER_FIELD,
+    FEW_DIMENSIONS,
     SeparateGroups,
     hierarchy_if_any,
 )
@@ -38,14 +39,12 @@ _MOST_LOCALS = 250  # learning their law then takes several seconds, and grows a
 _MANY_LOCALS = 120  # beyond which separate groups, if there are any, gain more than that law
 _GAUSSIAN = 1e-4  # a misfit, or a share of a quantity's variance, that no other method improves on
 _QUIET = 1e-6  # the noise of a score at which the unseen tails limit the gain
-_FEW_DIMENSIONS = 7  # up to which polynomials in all coordinates reach a high degree
 _WIDE = 10  # draws for each coordinate, below which no polynomial beyond degree 1 can be fitted
 _NEARLY = 0.1  # a misfit below which the second step beats large polynomials in the coordinates
 
 # The degree and the most fields of each fit in the hubs. The error comes from the tails that no
 # draw reached, so no degree is always best, and the search averages them.
 _HUB_FITS = ((4, 24), (7, 60), (10, 150), (13, 300))
-_DRAWS_PER_LOCAL_FIELD = 5  # measured: with 3, the fit on a lattice loses 40% of its gain
 
 _Learned = TypeVar("_Learned")
 
@@ -69,7 +68,7 @@ class DefaultLaws:
         """Return fits in the hubs with the locals integrated out; `always`, even with no hubs."""
         if (law := self._affordable(always)) is None or not (law.hubs or always):
             return []
-        most, fields = self._most(max_controls, DRAWS_PER_HUB_FIELD), SteinField(maps=law)
+        most, fields = self._most(max_controls), SteinField(maps=law)
         if not 0 < 2 * len(law.hubs) <= most:
             return [Estimator(PLAIN.operator, PLAIN.trial, law=law)]
         least = 2 * len(law.hubs)
@@ -81,7 +80,7 @@ class DefaultLaws:
 
     def second_step(self, max_controls: int) -> list[Estimator]:
         """Return the fit that adds fields in the locals, if there are hubs and it is needed."""
-        law, most = self._affordable(False), self._most(max_controls, _DRAWS_PER_LOCAL_FIELD)
+        law, most = self._affordable(False), self._most(max_controls)
         if law is None or not law.hubs or law.misfit < _GAUSSIAN:
             return []
         degree, size = _HUB_FITS[1]
@@ -102,7 +101,7 @@ class DefaultLaws:
             hierarchy = hierarchy_of(self._view, scales if free is None else free[scales])
         elif self.groups is not None:
             return []
-        return arrows(hierarchy, self._most(max_controls, _DRAWS_PER_LOCAL_FIELD))
+        return arrows(hierarchy, self._most(max_controls))
 
     def _affordable(self, always: bool) -> GaussianLocals | None:
         """Return the locals' law, unless the method for separate groups can do its job."""
@@ -110,8 +109,8 @@ class DefaultLaws:
             return None
         return self._locals
 
-    def _most(self, max_controls: int, draws_per_field: int) -> int:
-        return min(max_controls, int(useful_draws(self.sample)) // draws_per_field)
+    def _most(self, max_controls: int) -> int:
+        return min(max_controls, int(useful_draws(self.sample)) // DRAWS_PER_FIELD)
 
     def of_marginals(self) -> list[Estimator]:
         """Return the estimator with the marginal scores of the quantities that may gain by them."""
@@ -135,7 +134,7 @@ class DefaultLaws:
 
         With `exactly`, the locals must be Gaussian too, so that no other method can do better.
         """
-        law, few = self._affordable(False), len(self._view.names) <= _FEW_DIMENSIONS
+        law, few = self._affordable(False), len(self._view.names) <= FEW_DIMENSIONS
         if not law or not law.hubs or few or law.misfit > (_GAUSSIAN if exactly else _NEARLY):
             return np.zeros(len(self.sample.quantities.names), dtype=bool)
         return np.asarray(law.indices.left < _GAUSSIAN)

@@ -43,7 +43,7 @@ _PENALTY_WORK = 6  # measured: this × max_controls² of its work takes as long 
 
 # Control functionals. Measured: they repay their time only in few dimensions.
 _FUNCTIONAL_DIMENSIONS = 5
-_FUNCTIONAL_DRAWS = range(1000, 50_001)  # on fewer they cover less, and on more they are slow
+_MOST_FUNCTIONAL_DRAWS = 50_000  # on more they take several times as long as the polynomials
 _CENTRES = 128  # so that the fit takes about as long as the polynomials
 _FUNCTIONAL_STRETCH = 2  # times the median distance; narrower kernels gain little in heavy tails
 _FUNCTIONAL_PENALTY = 0.01  # without one the fit is biased for jumps and mixtures
@@ -217,7 +217,7 @@ def _quadratic_stand_ins(n: int, dim: int, quantities: int, max_controls: int) -
 
 def _control_functionals(draws: Draws, max_controls: int) -> Iterator[Rung]:
     """Yield the Nyström approximation of the semi-exact form."""
-    suited = draws.dim <= _FUNCTIONAL_DIMENSIONS and draws.size in _FUNCTIONAL_DRAWS
+    suited = draws.dim <= _FUNCTIONAL_DIMENSIONS and _CENTRES < draws.size <= _MOST_FUNCTIONAL_DRAWS
     if suited and Polynomial(2).count(draws.dim) + _CENTRES <= max_controls:
         family = KernelBasis(stretch=_FUNCTIONAL_STRETCH, degree=2, centres=_CENTRES)
         yield Rung(Estimator(SteinField(), family, MinimumNorm(_FUNCTIONAL_PENALTY)))

@@ -23,15 +23,17 @@ from zvframework.hierarchy.local_controls import LocalControls
 from zvframework.hierarchy.marginalization import Marginalization
 from zvframework.hierarchy.straightening import Straightening
 from zvframework.hierarchy.structure import Hierarchy, hierarchy_of
+from zvframework.laws.base import FEWEST_DRAWS
 from zvframework.operators.base import Controls
 from zvframework.operators.stein_field import SteinField
 from zvframework.rules.least_squares import LeastSquares
 
-DRAWS_PER_HUB_FIELD = 8
-"""The fewest draws for each field in the hubs."""
+DRAWS_PER_FIELD = 5
+"""The fewest draws for each field. With 3, the fit on a lattice loses 40% of its gain."""
 
-_FEWEST_COORDINATES = 6  # below this, polynomials in all coordinates reach a high degree
-_FEWEST_DRAWS = 400  # each half of fewer leaves room only for a few monomials in the hubs
+FEW_DIMENSIONS = 7
+"""Up to these, polynomials in all coordinates reach a high degree."""
+
 _SEPARATE = 0.02  # measured: the most coupling at which the locals count as independent
 
 # The degree, the most fields and the rule of each fit in the hubs. In a funnel the error comes
@@ -46,8 +48,8 @@ _HUB_FITS = (
 
 
 def hierarchy_if_any(view: Block) -> Hierarchy | None:
-    """Return the hierarchy of a `view`, unless its coordinates or its draws are too few."""
-    enough = len(view.names) >= _FEWEST_COORDINATES and useful_draws(view) >= _FEWEST_DRAWS
+    """Return the hierarchy of a `view`, unless its coordinates, or half its draws, are too few."""
+    enough = len(view.names) > FEW_DIMENSIONS and useful_draws(view) / 2 >= FEWEST_DRAWS
     return hierarchy_of(view) if enough else None
 
 
@@ -72,7 +74,7 @@ class SeparateGroups:
 
     def plans(self, sample: Block, max_controls: int) -> list[Plan]:
         """Return nested fits in the hubs, after the locals of each quantity have been cancelled."""
-        most = min(max_controls, int(useful_draws(sample)) // DRAWS_PER_HUB_FIELD)
+        most = min(max_controls, int(useful_draws(sample)) // DRAWS_PER_FIELD)
         if most < len(self.hierarchy.hubs):
             return []
         fields, quantities = SteinField(maps=self.marginalization), sample.quantities

@@ -15,7 +15,6 @@ from zvframework.coordinates.base import CoordinateMap
 from zvframework.hierarchy.straightening import learning_rows
 
 _DRAWS_PER_COORDINATE = 4  # the regressions have two columns for each
-_SUSPECT = 0.3  # the share of a score's variance that the products must explain without its prior
 _MOST_SUSPECTS = 12  # each adds the columns of its prior to a regression
 _DEGREE = 6  # of the polynomial that stands for the score of a scale's prior
 _FEWEST_EFFECTS = 3  # of one scale; one or two products fit too many scores by chance
@@ -94,8 +93,7 @@ def _scales(x: Array, score: Array) -> tuple[Array, Array]:
     """Return the scales among coordinates of shape (dim, n), and their power in each coordinate."""
     products, squares, found = x * score, x * x, {}
     _, explained = _regressed(score, np.vstack([products, squares]))
-    best, powers = np.argsort(-explained)[:_MOST_SUSPECTS], np.arange(_DEGREE + 1)[:, None]
-    suspects = best[explained[best] > _SUSPECT]
+    suspects, powers = np.argsort(-explained)[:_MOST_SUSPECTS], np.arange(_DEGREE + 1)[:, None]
     priors = {k: np.tanh(standardised_rows(x[k]) / 3) ** powers for k in suspects}
     slopes, _ = _regressed(score, np.vstack([products, squares, *(p[1:] for p in priors.values())]))
     for k, prior in priors.items():

@@ -8,7 +8,7 @@ import numpy as np
 from attrs import field, frozen
 
 from zvframework._utils.arrays import Array
-from zvframework._utils.regression import projector, standardised_rows
+from zvframework._utils.regression import add_ridge, projector, standardised_rows
 from zvframework.hierarchy.basis import LEADING_HUBS, HubBasis, cheapest_monomials
 from zvframework.hierarchy.blocks import BlockMonomials
 from zvframework.hierarchy.regression import DRAWS_PER_MONOMIAL, VaryingRegression, combine
@@ -19,9 +19,7 @@ GAUSSIAN = 1e-9
 _NUDGE = 1e-6  # of a rate, for a finite difference
 _STEPS = 12  # of Gauss–Newton, each of which doubles the digits of a rate that matches exactly
 _PROGRESS = 0.01  # in the log of the squared misfit, that a step must make
-# Limits on the log of the range of exp(rate × hub). Beyond the first, only an exact match is safe,
-# and beyond the second the sums of squares of its powers overflow.
-_WIDE, _FINITE = 10.0, 60.0
+_FINITE = 60.0  # the log of the range of exp(rate × hub), beyond which sums of its powers overflow
 # Degrees and sizes. A non-centred Gaussian needs (scale) × (noise precision) × (location).
 _SEARCH_BASIS = (3, 45)
 _SMALLER = ((3, 20), (2, 12), (1, 1))  # for skewed locals, whose noise a large basis would follow
@@ -132,7 +130,8 @@ def _shape(found: Standardized) -> Array:
     (u,), (misfit,) = found.u, found.u + found.score
     second = u * u - 1
     hermite = np.stack([second, u * (second - 2), second * (second - 4) - 2], axis=1)
-    squares = hermite @ hermite.mT + np.eye(hermite.shape[1])
+    squares = hermite @ hermite.mT
+    add_ridge(squares)
     shape = np.linalg.solve(squares, hermite @ misfit[..., None]).mT @ hermite
     return np.asarray(shape[:, 0] / found.scale)
 
@@ -200,7 +199,7 @@ class _Probes:
     def best_rates(self, starts: Array) -> _Match:
         """Give the leading hubs a rate, one after another, wherever that improves the match."""
         q = len(starts)
-        plain = best = self.match(np.zeros(q), np.full(q, _SEARCH_BASIS[0]))
+        best = self.match(np.zeros(q), np.full(q, _SEARCH_BASIS[0]))
         for at in np.eye(q, dtype=bool)[:LEADING_HUBS]:
             if best.loss < _EXACTLY:
                 break
@@ -212,17 +211,14 @@ class _Probes:
             if self.match(rates, highest) < one:
                 best = min(best, *(self.refined(rates / k**at, highest, at) for k in (1, 2)))
         best = self.refined(best.basis.rates, best.highest, best.basis.rates != 0)
-        if best.loss < _EXACTLY:
-            return best
-        rates = best.basis.rates.clip(-_WIDE / self.spans, _WIDE / self.spans)
-        return min(plain, self.match(rates, best.highest), self.match(0 * rates, best.highest))
+        return min(best, self.match(np.zeros(q), best.highest))
 
     def best_size(self, found: _Match) -> _Match:
         """Try smaller and larger bases with the rates that were `found`."""
         rates, highest = found.basis.rates, found.highest
         best = min(found, *(self.match(rates, highest, shape) for shape in _SMALLER))
         if best.loss > _EXACTLY:  # higher powers where they are safe; a location may stay linear
-            safe = np.maximum(highest, _WIDE / (np.abs(rates) * self.spans + _NUDGE))
+            safe = np.maximum(highest, _FINITE / (np.abs(rates) * self.spans + _NUDGE))
             for limits in (np.where(highest > 1, safe, 1), safe):
                 best = min(best, *(self.match(rates, limits, shape) for shape in _LARGER))
         constant = self.match(rates, highest, (0, 1))

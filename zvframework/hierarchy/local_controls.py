@@ -27,10 +27,7 @@ from zvframework.trials.polynomial import Polynomial
 
 _LARGEST = 1e140  # quantity that gets a control; beyond it the control's square would overflow
 _MATCHING_ROWS = 600  # on which each quantity is matched with a block
-_MATCHED = (
-    0.1  # the least share of a quantity's local part that a block must explain to get its own field
-)
-_ALONE = 0.97  # the share above which no slopes on the other locals are fitted and stored
+_MATCHED = 0.1  # of a quantity's local part, which a block must explain to get a field
 _LINEAR = 0.2  # the least share, beyond chance, that slopes on all the locals must explain
 _CLEAR = 6.0  # standard errors of a slope that is fitted alone, with room for autocorrelation
 _MOSTLY = 0.5  # the share of a quantity's variance that clear slopes explain if no others are kept
@@ -167,11 +164,10 @@ class _Learned:
 
         def learned_from(part: Array, half: Straight) -> list[_Fields]:
             regression, values = VaryingRegression.of(sizes.basis, half.hubs), f.take(part, axis=1)
-            (blocks, spread), slopes = _matches(values, half, sizes.basis, straightening.blocks), {}
-            if len(spread):
-                y = rows.x[np.ix_(part, hierarchy.local_positions)].T
-                found, real = _slopes(values[spread], y, regression.monomials)
-                slopes = dict(zip(spread[real].tolist(), found[real], strict=True))
+            blocks = _matches(values, half, sizes.basis, straightening.blocks)
+            y = rows.x[np.ix_(part, hierarchy.local_positions)].T
+            found, real = _slopes(values, y, regression.monomials)
+            slopes = dict(zip(np.flatnonzero(real).tolist(), found[real], strict=True))
             return [
                 evolve(each, coefficients=[-unit[each.quantities] * c for c in each.coefficients])
                 for each in _fit_fields(regression, sizes, half, values, blocks, slopes)
@@ -218,8 +214,8 @@ def _fit_fields(
 
 def _matches(
     f: Array, draws: Straight, basis: HubBasis, blocks: list[list[int]]
-) -> tuple[list[list[int]], Array]:
-    """Return the block that each quantity depends on, if any, and those that need more."""
+) -> list[list[int]]:
+    """Return the block that each quantity depends on, if any."""
     rows = slice(None, None, max(1, f.shape[1] // _MATCHING_ROWS))
     monomials, u = basis.values(draws.hubs[:, rows]), draws.u[:, rows]
     local = standardised_rows(unexplained(f[:, rows], monomials)).astype(np.float32)
@@ -230,8 +226,7 @@ def _matches(
         explained = sum((local[part] @ power.T / u.shape[1]) ** 2 for power in powers)
         by_block = np.add.reduceat(np.take(explained, order, axis=1), starts, axis=1)
         best[part], share[part] = by_block.argmax(axis=1), by_block.max(axis=1)
-    found = [blocks[b] if ok else [] for b, ok in zip(best, share > _MATCHED, strict=True)]
-    return found, np.flatnonzero(share < _ALONE)
+    return [blocks[b] if ok else [] for b, ok in zip(best, share > _MATCHED, strict=True)]
 
 
 def _slopes(f: Array, y: Array, monomials: Array) -> tuple[Array, Array]:

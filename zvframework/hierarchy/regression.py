@@ -15,8 +15,8 @@ from zvframework.hierarchy.basis import HubBasis
 
 Factors: TypeAlias = Sequence[Array] | Array
 
-DRAWS_PER_MONOMIAL = 25
-"""The fewest draws for each monomial in the hubs: a regression then has ten rows for a column."""
+DRAWS_PER_MONOMIAL = 10
+"""The fewest draws for each monomial in the hubs: a regression then has four rows for a column."""
 
 DRAWS_PER_SLOPE = 3
 """The fewest draws for each coordinate in a regression on all coordinates at once."""

@@ -13,8 +13,7 @@ from zvframework.hierarchy.structure import Hierarchy
 
 # For each degree in the locals, the share of the budget of monomials in the hubs that it gets.
 # The hubs' score sums over all blocks and needs every degree. One quantity needs the first half.
-_DENSITY = (0.7, 0.6, 0.22, 0.17, 0.17, 0.09, 0.09, 0.0, 0.0, 0.0)
-_FIELDS = (0.9, 0.45, 0.18, 0.09, 0.09, 0.09, 0.09, 0.0)
+_SHARES = (0.7, 0.6, 0.22, 0.17, 0.17, 0.09, 0.09, 0.0, 0.0, 0.0)
 _BEND = 0.5  # so the powers of a skewed local follow it for two standard deviations
 
 _DEGREE = 6  # in the hubs and the locals together, but a quadratic in the hubs is always allowed
@@ -39,11 +38,11 @@ class Sizes:
 
     def density(self, members: int) -> BlockMonomials:
         """Return the terms of the log density of a block with so many `members`."""
-        return self._terms(_DENSITY, members, skewed=True)
+        return self._terms(_SHARES, members, skewed=True)
 
     def fields(self, members: int, *, skewed: bool = False) -> BlockMonomials:
         """Return the terms of the potential whose gradient is a block's field."""
-        return self._terms(_FIELDS if members else (), members, skewed)
+        return self._terms(_SHARES[:-2] if members else (), members, skewed)
 
     def _terms(self, shares: tuple[float, ...], members: int, skewed: bool) -> BlockMonomials:
         """Give a larger block fewer degrees and monomials, since each degree has more terms."""

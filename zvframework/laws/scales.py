@@ -28,7 +28,9 @@ _CERTAIN = 1e-6  # at which several hubs are accepted at once
 
 _MOST_SUSPECTS = 12  # in each round of the search, and the most rounds, to bound the work
 _SIGNIFICANT = 10.0  # standard errors of an entry, with room for products that are correlated
-_STEEPEST = 100.0  # ∫|G| over the range of a hub that mixes effects; a correlation gives under 10
+# ∫|G| over the range of a hub that mixes effects. A factor grows as its exponential, and one much
+# steeper could not be inverted. A correlation gives under 10.
+_STEEPEST = 100.0
 _TRIED = 4  # coordinates that are tried as correlations, to bound the work
 _BY_CHANCE = 4.5  # standard errors, which the largest of hundreds of sums of products may reach
 

@@ -33,7 +33,7 @@ _FIELDS = (64, 600)  # the most in a first try, and then: degree 1 in 24 dimensi
 _MOST_CURVED = 300  # fields for an index that is no coordinate, which needs sums of its own
 _FRESH = 0.1  # different values for each different draw, below which a quantity is discrete
 # A field of high degree is quiet where the draws are, and not just outside their hull. Measured on
-# small logistic regressions, whose intervals covered 80% without this allowance.
+# small logistic regressions, whose intervals cover less without this allowance.
 _TAME_DEGREE, _STRAYING, _MOST_STRAYING = 3, 50.0, 0.3
 _QUIET = 1e-5  # a noise so small that the unseen tails, and not the noise, limit the gain
 

@@ -18,7 +18,7 @@ from zvframework._utils.arrays import Array
 
 Term: TypeAlias = tuple[int, ...]  # the sorted factors of a monomial: x₀²x₂ is (0, 0, 2)
 
-_HIGHEST_DEGREE = 4  # beyond it the errors come from tails that no draw has reached
+_HIGHEST_DEGREE = 4  # higher ones nearly double the time of a quantile, and gain nothing
 
 
 def terms_up_to(variables: Iterable[int], degree: int) -> list[Term]:

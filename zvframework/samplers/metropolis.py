@@ -23,9 +23,6 @@ from zvframework.targets.base import Target
 from zvframework.targets.bounds import box_of
 from zvframework.targets.checks import require_batched, require_gradient
 
-# The widest first proposal in a logarithm, about the spread of an exponential variable's. A wider
-# one comes from a long tail towards zero, and leaps up the steep side.
-_LOG_SPREAD = 1.25
 _DIVERGENCE = 1000.0  # the error in energy at which Stan, PyMC and NumPyro report one
 
 Propose = Callable[[Array, Array], Array]
@@ -94,9 +91,6 @@ class Metropolis(Sampler):
             require_batched(target.gradient, np.vstack([x, x[:1]]), (target.dim,), what)
         free = target if box is None else Unboxed(target, box)
         centre, root = starting_gaussian(free, x[0] if box is None else box.free(x[0]), box)
-        if box is not None:  # warm-up widens the proposal if the target is wider
-            spread = np.linalg.norm(root, axis=1) * np.abs(box.open_sides)
-            root = root / np.maximum(spread / _LOG_SPREAD, 1.0)[:, None]
         typical = scatter(free, centre, root, max(chains, 3), rng)
         typical = typical if box is None else box.constrain(typical)
         require_gradient(target, typical[:3])
