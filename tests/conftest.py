@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -5,6 +6,8 @@ import pytest
 # The tests run in parallel processes on small arrays, where BLAS threads only get in the way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The samplers' compilers make millions of objects, which Python would search for cycles too often.
+gc.set_threshold(100_000)
 
 
 def pytest_addoption(parser):
