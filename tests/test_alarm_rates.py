@@ -112,7 +112,7 @@ FAULTS = {
     "factor in many dimensions": (SCALE, lambda r: normal(r, 400, 200, factor=1.8), 3, 0.01),
     "small shift": ("not match", lambda r: normal(r, 1000, 2, shift=0.17), 50, 0.08),
     "small neck": ("neck of", lambda r: funnel(r, 4000, 10, 0, 0.012), 6, 0.02),
-    "neck among many groups": ("neck of", lambda r: funnel(r, 1000, 100, 0, 0.1), 4, 0.02),
+    "neck among many groups": ("neck of", lambda r: funnel(r, 1000, 300, 0, 0.1), 4, 0.02),
     "neck of a slow chain": ("neck of", lambda r: funnel(r, 1000, 5, 0.9, 0.1), 12, 0.1),
     "neck with divergences": ("gather at low", lambda r: funnel(r, 4000, 5, 0.8, 0.01, 8), 8, 0.05),
 }

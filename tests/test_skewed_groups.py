@@ -8,6 +8,7 @@ from scipy import special
 
 import zvframework as zv
 from tests.helpers import assert_within_errors
+from zvframework.diagnostics import inspect_draws
 from zvframework.hierarchy import gaussian, sizes, straightening
 
 
@@ -58,6 +59,12 @@ def test_the_hubs_of_a_thousand_skewed_groups_gain_hundreds():
     result = zv.estimate(draws, np.exp(draws.x[..., :2]))
     assert_within_errors(result, truth)
     assert result.variance_ratio.min() > 300
+
+
+def test_many_skewed_groups_are_not_taken_for_a_neck():
+    for groups in range(200, 208):
+        flags = inspect_draws(poisson_gamma(groups, 0.8, 400)[0]).flags
+        assert "neck of a funnel" not in " ".join(flags)
 
 
 @pytest.mark.parametrize(

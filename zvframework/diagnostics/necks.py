@@ -63,17 +63,10 @@ def find_neck(x: Array, score: Array) -> Neck | None:
         return None
     along, slopes = sign * z[rows, j], score[rows] * sd
     r, t = z[rows][:, others], slopes[:, others]
-    r = r - r.mean(axis=0)
+    r = (r - r.mean(axis=0)) * (k + 1) / k  # each draw less the mean of the others
     if np.einsum("kd,kd->", r, t) > -_SETTLED * r.size:  # the chains only passed through
         return None
-    overall = (z.T @ z / n)[others][:, others]
-    shrinking = np.eye(dim - 1) - r.T @ r / k @ np.linalg.pinv(overall, hermitian=True)
-    controls = np.column_stack(
-        [
-            np.trace(field) + np.einsum("kd,kd->k", r @ field.T, t)
-            for field in (np.eye(dim - 1), shrinking)
-        ]
-    )
+    controls = _shrinking_controls(r, t, z[rest][:, others], rows < np.median(rows))
     design = np.column_stack([controls, along, np.ones(k + 1)])
     falls = -sign * slopes[:, j]
     falls -= controls @ np.linalg.lstsq(design, falls)[0][: controls.shape[1]]
@@ -81,6 +74,23 @@ def find_neck(x: Array, score: Array) -> Neck | None:
     evidence = ratio / float(clustering(rows[None, :k], n)[0])
     direction = sign * (np.arange(dim) == j)
     return Neck(Cutoff(direction, sign * x[rows[0], j], sd[j], evidence, False, sd), ratio / n)
+
+
+def _shrinking_controls(r: Array, t: Array, elsewhere: Array, early: Array) -> Array:
+    """Return the controls of two fields at the tail's centred draws `r`, with scores `t`.
+
+    One field shrinks every direction, and the other those that are narrower than `elsewhere`.
+    The `early` draws and the others learn their fields from each other. A field that had seen its
+    own draws would not have mean zero, and among many coordinates that would look like a neck.
+    """
+    precision = np.linalg.pinv(elsewhere.T @ elsewhere / len(elsewhere), hermitian=True)
+    controls, identity = np.empty((len(r), 2)), np.eye(len(precision))
+    for half in (early, ~early):
+        own, seen = r[half], r[~half] - r[~half].mean(axis=0)
+        narrower = identity - seen.T @ (seen @ precision) / len(seen)
+        for i, field in enumerate((identity, narrower)):
+            controls[half, i] = np.trace(field) + np.einsum("kd,kd->k", own @ field.T, t[half])
+    return controls
 
 
 def _steepness(x: Array, score: Array, rows: Array) -> Array:
