@@ -108,8 +108,8 @@ def _diagonal(scales):
     return scales[:, :, None] * np.eye(scales.shape[1])
 
 
-def with_data(Z, factor, hubs, centred=False):
-    rng = np.random.default_rng(5)
+def with_data(Z, factor, hubs, centred=False, seed=5):
+    rng = np.random.default_rng(seed)
     u = factor(np.zeros((1, hubs)))[0] @ rng.normal(size=Z.shape[1])
     return MixedModel(Z, Z @ u + rng.normal(size=len(Z)), factor, hubs, centred)
 
@@ -125,10 +125,11 @@ def crossed(centred=False):
     return with_data(Z, factor, 3, centred)
 
 
-def random_walk(centred=False):
+def random_walk(centred=False, seed=5):
     """A level that takes 14 steps, seen three times at each."""
     steps = np.tril(np.ones((14, 14)))
-    return with_data(np.eye(14).repeat(3, 0), lambda h: np.exp(h[:, :1, None]) * steps, 2, centred)
+    Z = np.eye(14).repeat(3, 0)
+    return with_data(Z, lambda h: np.exp(h[:, :1, None]) * steps, 2, centred, seed)
 
 
 def correlated(groups=8, intercept=False):

@@ -67,6 +67,12 @@ def test_the_whole_summary_gains_whatever_the_structure(name):
     assert stats.gmean(gains) > 100
 
 
+def test_two_scales_that_hide_each_other_are_found():
+    """In these data the first scale to be tried explains too little to count on its own."""
+    draws = models.random_walk(centred=True, seed=39).draws()
+    assert zv.GaussianLocals().adapt(zv.Block(draws)).hubs == (0, 1)
+
+
 def test_the_marginal_score_of_the_hubs_is_that_of_the_closed_form():
     model = models.correlated()
     rows = zv.Block(model.draws())

@@ -44,14 +44,16 @@ def find_exponents(x: Array, effects: Array, force: Array, rows: Array, hubs: Ar
     # In the neck of a funnel the scores are huge, and a few draws would rule every fit.
     damping = 1 / np.sqrt(1 + np.sum(force[:, rows] ** 2, 1, keepdims=True) / max(rows.sum(), 1))
     problem = _Problem(x, effects, force * damping, damping)
-    fit = problem.fit(np.zeros((1, x.shape[1])), rows & ~hubs)
+    best = fit = problem.fit(np.zeros((1, x.shape[1])), rows & ~hubs)
     room = min(_MOST_WEIGHTS, len(x) // (x.shape[1] + 1))
     while len(fit.exponents) < room and fit.rows.sum() > 1:
         richer = problem.extended(fit)
-        if not (fit.gain_from(richer) > 0 and fit.gain_from(richer := problem.refined(richer)) > 1):
+        if best.gain_from(richer) > 0 and best.gain_from(richer := problem.refined(richer)) > 1:
+            best = richer
+        elif fit is not best or not richer.improves_on(fit):
             break
-        fit = richer
-    return fit.exponents
+        fit = richer  # two scales can hide each other, so one that helps a little gets a partner
+    return best.exponents
 
 
 @frozen(eq=False)
@@ -73,6 +75,11 @@ class _Fit:
         """Return how much better another fit is, summed over the scores that clearly differ."""
         ratios = np.log((self.misfits + _ROUNDED) / (other.misfits + _ROUNDED))[other.rows]
         return float(np.sum(ratios - ratios.clip(-np.log(_WORTHWHILE), np.log(_WORTHWHILE))))
+
+    def improves_on(self, other: _Fit) -> bool:
+        """Whether the misfits are lower than another fit's by enough to go on."""
+        fall = np.log(other.misfits / self.misfits)[self.rows]
+        return bool(fall.sum() > _PROGRESS * np.sqrt(len(fall)))
 
 
 @frozen(eq=False)
@@ -113,13 +120,13 @@ class _Problem:
     def refined(self, fit: _Fit) -> _Fit:
         """Fit all exponents by the Gauss–Newton method."""
         while True:
-            step, size = self._step(fit), np.log(fit.misfits).sum()
+            step, before = self._step(fit), fit
             for length in np.array([1.0, 0.3]) / max(np.abs(step).max(), 1.0):
                 moved = self.fit(fit.exponents + length * step, fit.rows)
-                if (change := size - np.log(moved.misfits).sum()) > 0:
+                if np.log(moved.misfits / fit.misfits).sum() < 0:
                     fit = moved
                     break
-            if not change > _PROGRESS * np.sqrt(fit.rows.sum()):
+            if not fit.improves_on(before):
                 return fit
 
     def _step(self, fit: _Fit) -> Array:
