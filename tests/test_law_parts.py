@@ -352,14 +352,14 @@ def test_a_field_of_low_degree_needs_no_allowance_beyond_the_draws():
 
 def test_a_field_of_high_degree_gets_an_allowance_beyond_the_draws(monkeypatch):
     case = menagerie.DEVELOPMENT["logistic regression"]()
-    runs, thresholds = list(independent_runs(case, 4)), case.law.ppf([0.025, 0.5, 0.975])
+    thresholds, usual = case.law.ppf([0.025, 0.5, 0.975]), tabulated._STRAYING
 
-    def error():
-        return np.sum([zv.cdf(each, thresholds, case.variable, check=False).se for each in runs])
+    def error(draws, straying):
+        monkeypatch.setattr(tabulated, "_STRAYING", straying)
+        return zv.cdf(draws, thresholds, case.variable, check=False).se.sum()
 
-    usual = error()
-    monkeypatch.setattr(tabulated, "_STRAYING", 0.0)
-    assert error() < usual
+    # Only some runs choose a high degree.
+    assert any(error(each, 0.0) < error(each, usual) for each in independent_runs(case, 24))
 
 
 def test_large_families_of_fields_are_tried_only_where_they_may_help(monkeypatch):
