@@ -1,5 +1,6 @@
 """Sphinx's settings for the manual, which ``make docs`` builds."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -25,6 +26,7 @@ exclude_patterns = ["_build", "_templates"]
 # The pages are plain Markdown, and `pages.read` turns their Python blocks into notebook cells.
 nb_custom_formats = {".md": "pages.read"}
 nb_execution_mode = "cache"
+nb_execution_excludepatterns = os.environ.get("PAGES_NOT_RUN", "").split()
 nb_execution_in_temp = True
 nb_execution_timeout = 600
 nb_execution_raise_on_error = True
