@@ -20,6 +20,7 @@ _NUDGE = 1e-6  # of a rate, for a finite difference
 _STEPS = 12  # of Gauss–Newton, each of which doubles the digits of a rate that matches exactly
 _PROGRESS = 0.01  # in the log of the squared misfit, that a step must make
 _FINITE = 60.0  # the log of the range of exp(rate × hub), beyond which sums of its powers overflow
+_WIDE = 10.0  # likewise for a higher power, which would go wild at the draws of the smallest scale
 # Degrees and sizes. A non-centred Gaussian needs (scale) × (noise precision) × (location).
 _SEARCH_BASIS = (3, 45)
 _SMALLER = ((3, 20), (2, 12), (1, 1))  # for skewed locals, whose noise a large basis would follow
@@ -218,7 +219,7 @@ class _Probes:
         rates, highest = found.basis.rates, found.highest
         best = min(found, *(self.match(rates, highest, shape) for shape in _SMALLER))
         if best.loss > _EXACTLY:  # higher powers where they are safe; a location may stay linear
-            safe = np.maximum(highest, _FINITE / (np.abs(rates) * self.spans + _NUDGE))
+            safe = np.maximum(highest, _WIDE / (np.abs(rates) * self.spans + _NUDGE))
             for limits in (np.where(highest > 1, safe, 1), safe):
                 best = min(best, *(self.match(rates, limits, shape) for shape in _LARGER))
         constant = self.match(rates, highest, (0, 1))
