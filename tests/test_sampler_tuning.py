@@ -6,6 +6,7 @@ from attrs import evolve
 from scipy import special, stats
 
 import zvframework as zv
+from benchmarks.hierarchies import counts
 from benchmarks.posteriors import Written, log_gamma
 from tests.helpers import assert_within_errors
 from zvframework.interop.factors import Factors
@@ -58,6 +59,14 @@ def test_a_skewed_target_far_away_is_started_at_its_mode():
     target = Written(200, lambda x: skewed.both(x + 60))
     centre, _ = starting_gaussian(target, np.full(200, -160.0))
     assert centre == pytest.approx(np.log(4) - 60, abs=0.5)
+
+
+def test_a_mode_in_a_neck_is_not_taken_for_the_place_of_the_mass():
+    """On two data sets in five the climb ends in the neck, at a Gaussian that fits it well."""
+    for seed in range(20):
+        target, _, _ = counts("Poisson", 50, 0.8, centred=True, seed=seed, nodes=12)
+        centre, _ = starting_gaussian(target, np.zeros(target.dim))
+        assert centre[1] > -1.5  # log τ is −0.2 ± 0.2, and about −3.5 in the neck
 
 
 def test_the_climb_stops_where_a_funnel_holds_its_mass():

@@ -12,15 +12,19 @@ from zvframework._utils.arrays import Array, Function
 
 _PAIRS = 16  # of antithetic draws, in each average
 _STEPS = 40  # each moves the centre by at most one standard deviation
-_POOR_FIT = 5.0  # in log π: how much further than a Gaussian's own the density falls on its draws
+_SUSPECT = 5.0  # a loss of log mass that is worth the 2,600 evaluations of a second search
 
 
-def fits_poorly(density: Function, centre: Array, root: Array) -> bool:
-    """Whether log π is far lower on the draws of a Gaussian than it says, walls apart."""
+def may_be_in_a_neck(density: Function, centre: Array, root: Array, narrowing: float) -> bool:
+    """Whether a climb led to a far narrower place, or to a Gaussian that fits π poorly.
+
+    `narrowing` is the fall in the log of the product of the conditional standard deviations. A poor
+    fit is one on whose draws log π is far lower than it says, walls apart.
+    """
     noise = _noise(len(centre), 0)
     values = density(np.vstack([centre, centre + noise @ root.T]))
     excess = values[0] - values[1:] - (noise**2).sum(axis=1) / 2
-    return bool(np.mean(np.where(np.isfinite(excess), excess, 0.0)) > _POOR_FIT)
+    return max(narrowing, float(np.where(np.isfinite(excess), excess, 0.0).mean())) > _SUSPECT
 
 
 def mean_field(

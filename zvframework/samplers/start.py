@@ -11,7 +11,7 @@ import numpy as np
 
 from zvframework._utils.arrays import Array, Function, as_float
 from zvframework.errors import InputError
-from zvframework.samplers.mean_field import fits_poorly, mean_field
+from zvframework.samplers.mean_field import may_be_in_a_neck, mean_field
 from zvframework.samplers.unconstrained import LOG_REACH
 from zvframework.targets.base import Target, probe_log_density
 from zvframework.targets.bounds import Box, box_of
@@ -91,11 +91,13 @@ def starting_gaussian(target: Target, x: Array, box: Box | None = None) -> tuple
     """Like `laplace_approximation`, but leave a funnel's neck if the whole climb lay within it."""
     centre, root = laplace_approximation(target, x, box)
     around = partial(_around, target, box)
-    if not (target.has_gradient and fits_poorly(around(centre), centre, root)):
+    if not target.has_gradient:
         return centre, root
-    mass = probe_log_density(target, centre[None])[0] + np.linalg.slogdet(root)[1]
     with np.errstate(all="ignore"):
-        sd = _calibrated(around(x), x, np.eye(len(x))).diagonal()
+        sd, there = (_calibrated(around(at), at, np.eye(len(x))).diagonal() for at in (x, centre))
+        if not may_be_in_a_neck(around(centre), centre, root, np.log(sd / there).sum()):
+            return centre, root
+        mass = probe_log_density(target, centre[None])[0] + np.linalg.slogdet(root)[1]
         wider = mean_field(around, target.gradient, x, sd, mass)
     return (centre, root) if wider is None else (wider[0], np.diag(wider[1]))
 
