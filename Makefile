@@ -37,8 +37,6 @@ test-newest: $(NEWEST)/.installed
 bench: $(VENV)/.test-extras
 	$(BIN)/python -m benchmarks.speed
 
-# PyMC's compiled code is then shared with the tests of the extras.
-docs: export PYTENSOR_FLAGS ?= gcc__cxxflags=-O0
 docs: $(VENV)/.docs docs/_build/.current
 	$(BIN)/python -m sphinx --quiet --fail-on-warning -d docs/_build/doctrees docs docs/_build/html
 	@echo "The manual is at docs/_build/html/index.html"

@@ -26,7 +26,9 @@ exclude_patterns = ["_build", "_templates"]
 # The pages are plain Markdown, and `pages.read` turns their Python blocks into notebook cells.
 nb_custom_formats = {".md": "pages.read"}
 nb_execution_mode = "cache"
-nb_execution_excludepatterns = os.environ.get("PAGES_NOT_RUN", "").split()
+if only := os.environ.get("ONLY_RUN_PAGE"):
+    pages = Path(__file__).parent.rglob("*.md")
+    nb_execution_excludepatterns = [page.name for page in pages if page.name != only]
 nb_execution_in_temp = True
 nb_execution_timeout = 600
 nb_execution_raise_on_error = True
