@@ -41,6 +41,16 @@ class Derived(ABC):
         """Return the values, shape (n, m)."""
 
 
+@frozen(eq=False)
+class Selected(Derived):
+    """The quantities at some `positions`."""
+
+    positions: Array | list[int]
+
+    def evaluate(self, block: Block) -> Array:
+        return self.quantities.evaluate(block)[:, self.positions]
+
+
 class Cache(dict[Any, Any]):
     """What can be worked out again, and so is not pickled."""
 

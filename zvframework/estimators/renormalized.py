@@ -13,7 +13,7 @@ from zvframework._utils.blocks import row_slices
 from zvframework._utils.names import Catalogue
 from zvframework.draws.block import Block
 from zvframework.draws.draws import Draws
-from zvframework.draws.quantities import Derived, Quantities
+from zvframework.draws.quantities import Quantities, Selected
 from zvframework.errors import InputError
 from zvframework.fitting.fits import AppliedFit
 from zvframework.operators.base import Controls
@@ -142,14 +142,6 @@ class Recorded(Renormalized):
 
 
 def _some(quantities: Quantities, rows: list[int], kept: Catalogue) -> Quantities:
-    return Quantities((_Rows(quantities, rows),), kept.shapes, axes=kept.axes, labels=kept.labels)
-
-
-@frozen(eq=False)
-class _Rows(Derived):
-    """Some of the quantities."""
-
-    rows: list[int]
-
-    def evaluate(self, block: Block) -> Array:
-        return self.quantities.evaluate(block)[:, self.rows]
+    return Quantities(
+        (Selected(quantities, rows),), kept.shapes, axes=kept.axes, labels=kept.labels
+    )

@@ -6,14 +6,12 @@ import re
 from typing import Any
 
 import numpy as np
-from attrs import frozen
 
-from zvframework._utils.arrays import Array, even_slices
+from zvframework._utils.arrays import even_slices
 from zvframework._utils.names import Catalogue
-from zvframework.draws.block import Block
 from zvframework.draws.design import GROUPS
 from zvframework.draws.draws import Draws
-from zvframework.draws.quantities import Derived, Quantities
+from zvframework.draws.quantities import Quantities, Selected
 from zvframework.errors import InputError, diverted_warnings, listed, warn
 from zvframework.laws.standard import can_keep
 from zvframework.marginals.passes import read_columns
@@ -44,7 +42,7 @@ def chosen_quantities(f: Any, draws: Draws, var_names: Any, filter_vars: str | N
     if not rows:
         variables = listed(dict.fromkeys(map(_variable, whole.names)), 20)
         raise InputError(f"var_names={var_names!r} leaves no variable. Choose from {variables}.")
-    kept, source = catalogue.take(rows), _Columns(whole, np.array(rows))
+    kept, source = catalogue.take(rows), Selected(whole, np.array(rows))
     split = any(name != _variable(name) and name in whole.shapes for name in kept.shapes)
     for flag in (flags := whole.flags * split):
         warn(flag)
@@ -65,7 +63,7 @@ def part_of(quantities: Quantities, draws: Draws, part: slice) -> Quantities:
     """Return a `part` of the quantities, with their values if there is room for them."""
     if (count := part.stop - part.start) == len(quantities.names):
         return quantities
-    source: Any = _Columns(quantities, np.arange(part.start, part.stop))
+    source: Any = Selected(quantities, np.arange(part.start, part.stop))
     if can_keep(draws, count):
         values = read_columns(draws, quantities, part, 0, draws.size).T
         source = np.ascontiguousarray(values).reshape(draws.chains, draws.length, count)
@@ -91,13 +89,3 @@ def _matching(catalogue: Catalogue, patterns: list[str], filter_vars: str | None
 
 def _variable(element: str) -> str:
     return re.sub(r"\[[\d, ]+\]$", "", element)
-
-
-@frozen(eq=False)
-class _Columns(Derived):
-    """Some of the quantities."""
-
-    columns: Array
-
-    def evaluate(self, block: Block) -> Array:
-        return self.quantities.evaluate(block)[:, self.columns]
